@@ -1,0 +1,1 @@
+"""What users declare: commands, events, handlers, aggregates and errors. No I/O."""

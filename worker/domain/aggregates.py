@@ -1,0 +1,166 @@
+"""Aggregates and their member entities: write models and handlers in class form."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, overload
+from uuid import UUID
+
+from pydantic import BaseModel, ConfigDict
+
+from worker.domain.errors import ConfigurationError, NonTransientException
+from worker.domain.messages import Event, Sourcing
+from worker.domain.subjects import SubjectTemplate
+
+if TYPE_CHECKING:
+    from worker.domain.lifecycle import Lifecycle
+
+F = TypeVar("F", bound=Callable[..., Any])
+A = TypeVar("A", bound="Aggregate")
+
+Identifier = str | int | UUID
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a decorator says of a function or method."""
+
+    kind: Literal["creates", "handles", "applies"]
+    sourcing: Sourcing | None = None
+    blocking: bool = False
+    category: str | None = None
+
+
+def role_of(member: object) -> Role | None:
+    role = getattr(getattr(member, "__func__", member), "__cqrs_role__", None)
+    return role if isinstance(role, Role) else None
+
+
+def _marker(role: Role) -> Callable[[F], F]:
+    def mark(method: F) -> F:
+        method.__cqrs_role__ = role  # type: ignore[attr-defined]
+        return method
+
+    return mark
+
+
+@overload
+def handles(method: F, /) -> F: ...
+@overload
+def handles(
+    *, sourcing: Sourcing | None = None, blocking: bool = False, category: str | None = None
+) -> Callable[[F], F]: ...
+def handles(method: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
+    """Mark a command handler on an aggregate, an entity or a handler object."""
+    mark: Callable[[F], F] = _marker(Role("handles", **options))
+    return mark(method) if method else mark
+
+
+@overload
+def creates(method: F, /) -> F: ...
+@overload
+def creates(*, blocking: bool = False, category: str | None = None) -> Callable[[F], F]: ...
+def creates(method: F | None = None, /, **options: Any) -> F | Callable[[F], F]:
+    """Mark the handler that starts an aggregate. Its result is the aggregate's id."""
+    mark: Callable[[F], F] = _marker(Role("creates", **options))
+    return mark(method) if method else mark
+
+
+def applies(method: F) -> F:
+    """Mark a method that changes state for an event, new or replayed."""
+    mark: Callable[[F], F] = _marker(Role("applies"))
+    return mark(method)
+
+
+@dataclass(frozen=True)
+class Member:
+    """In `Annotated`, says which of a field's entities receive the aggregate's events."""
+
+    forward: Literal["all", "none", "matching"] = "all"
+    routing_key: str | None = None
+    """The field of commands and events that holds the entity's key."""
+
+
+class Part(BaseModel):
+    """What a root and its entities have in common."""
+
+    # A slot is no field: it is not copied, compared or saved.
+    __slots__ = ("__lifecycle__",)
+
+    model_config = ConfigDict(protected_namespaces=())
+
+    def apply(
+        self, event: Event | Callable[[], Event | None], metadata: Mapping[str, Any] | None = None
+    ) -> None:
+        """Record an event and deliver it to the whole aggregate.
+
+        Inside an applier it waits until every entity has seen the current event, and is ignored
+        on replay. Pass a function to compute a follow-up event only when its turn comes.
+        """
+        lifecycle_of(self).apply(event, metadata)
+
+    def create(self, aggregate: type[A], id: Identifier) -> A:
+        """Start another aggregate. Its events are committed together with this one's."""
+        created: A = lifecycle_of(self).create(aggregate, id)
+        return created
+
+    @property
+    def is_live(self) -> bool:
+        """False while past events are being replayed."""
+        return lifecycle_of(self).live
+
+    @property
+    def aggregate_version(self) -> int:
+        """The number of its events so far; if state-stored, of its committed saves."""
+        return lifecycle_of(self).version
+
+
+class Entity(Part):
+    """A part of an aggregate. `key=` names the field that tells it from its siblings."""
+
+    __key__: ClassVar[str | None] = None
+    __routing_key__: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, key: str | None = None, routing_key: str | None = None) -> None:
+        super().__init_subclass__()
+        cls.__key__ = key or cls.__key__
+        cls.__routing_key__ = routing_key or cls.__routing_key__
+
+
+class Aggregate(Part):
+    """A mutable model whose methods handle commands and apply events. Every field has a default.
+
+    `subject="/orders/{id}"` lets repositories and `create` find it by id. With `state_stored=True`
+    its fields are saved as they are, and its events are never replayed.
+    """
+
+    __subject__: ClassVar[SubjectTemplate | None] = None
+    __state_stored__: ClassVar[bool] = False
+
+    def __init_subclass__(
+        cls, subject: str | None = None, state_stored: bool | None = None
+    ) -> None:
+        super().__init_subclass__()
+        if state_stored is not None:
+            cls.__state_stored__ = state_stored
+        if subject is not None:
+            try:
+                cls.__subject__ = SubjectTemplate(subject)
+                if len(cls.__subject__.fields) != 1:
+                    raise ValueError('its subject needs one field, like "/orders/{id}"')
+            except ValueError as error:
+                raise ConfigurationError(f"{cls.__name__}: {error}") from None
+
+
+def attach(part: Part, lifecycle: "Lifecycle") -> None:
+    object.__setattr__(part, "__lifecycle__", lifecycle)
+
+
+def lifecycle_of(part: Part) -> "Lifecycle":
+    try:
+        lifecycle: Lifecycle = object.__getattribute__(part, "__lifecycle__")
+    except AttributeError:
+        raise NonTransientException(
+            f"this {type(part).__name__} is not part of a command; get an aggregate from a "
+            "Repository or self.create, and add an entity to it in an applier"
+        ) from None
+    return lifecycle

@@ -1,0 +1,155 @@
+"""A domain, checked and resolved: all that the router needs to know, worked out at start-up."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from operator import attrgetter
+from typing import Any
+
+from worker.domain.aggregates import Aggregate, role_of
+from worker.domain.domain import Declaration, Domain, declarations_of
+from worker.domain.errors import ConfigurationError, Rejected
+from worker.domain.event_types import EventTypes
+from worker.domain.handlers import ENVELOPE_VALUES, Handler, HandlerFactory
+from worker.domain.lifecycle import AggregateModel, marked_methods
+from worker.domain.limits import Limits
+from worker.domain.messages import Command
+from worker.domain.parameters import Call, Function, Signature, alternatives, is_subclass, name_of
+from worker.domain.providers import Dependencies
+from worker.domain.unit_of_work import EventPolicy
+from worker.domain.write_models import Listener, WriteModel, model_returned_by
+
+
+@dataclass(frozen=True)
+class Interceptor:
+    accepts: tuple[type, ...]
+    call: Call
+
+
+class Blueprint:
+    def __init__(
+        self, domain: Domain, limits: Limits, overrides: Mapping[Any, object] | None = None
+    ) -> None:
+        if not isinstance(domain, Domain):
+            raise ConfigurationError(f"expected a worker.Domain, not a {type(domain).__name__}")
+        self.name = domain.name
+        self._declarations = declarations_of(domain)
+        self.dependencies = Dependencies(self._signatures("provider"), overrides or {})
+        upcasters = [each.options for each in self.declared("upcaster")]
+        self.events = EventTypes(upcasters, camel_case=domain._camel_case)
+        self.policy = EventPolicy(
+            self.events, f"tag://{self.name}", domain._propagate, domain._override_metadata, limits
+        )
+        for each in self.declared("event"):
+            self.events.add(each.target)
+        self.models: dict[Any, WriteModel] = {}
+        self._add_models()
+        self.handlers: dict[str, Handler] = {}
+        for handler in self._handlers():
+            self._add_handler(handler)
+        self.interceptors = [self._interceptor(each) for each in self._signatures("interceptor")]
+        self.error_hooks = [_error_hook(each.target) for each in self.declared("error_hook")]
+        self.events.discover(self.functions())
+
+    def declared(self, kind: str) -> list[Declaration]:
+        return [each for each in self._declarations if each.kind == kind]
+
+    def functions(self) -> Iterator[Function]:
+        """Every function that handles a command or builds state."""
+        yield from (handler.function for handler in self.handlers.values())
+        yield from (each.target for each in self.declared("upcaster"))
+        for model in self.models.values():
+            yield from (listener.call.function for listener in model.listeners)
+
+    def handler_named(self, name: str) -> Handler:
+        if handler := self.handlers.get(name):
+            return handler
+        close = get_close_matches(name[:255], self.handlers, n=1)
+        hint = f"did you mean {close[0]!r}?" if close else "`cqrs-worker describe` lists them all"
+        problem = f"the domain {self.name!r} has no command {name[:255]!r}; {hint}"
+        raise Rejected(problem, code="unknown_command")
+
+    def handler_for(self, command: Command) -> Handler:
+        if not isinstance(command, Command):
+            raise TypeError(f"expected a worker.Command instance, not {type(command).__name__}")
+        handler = self.handler_named(command.__message_name__)
+        if handler.command is not type(command):
+            problem = (
+                f"{handler.name} handles another class of the name {command.__message_name__!r}"
+            )
+            raise Rejected(problem, code="unknown_command")
+        return handler
+
+    def _signatures(self, kind: str) -> list[Signature]:
+        return [Signature(each.target, each.namespace) for each in self.declared(kind)]
+
+    def _model_for(self, cls: Any) -> WriteModel:
+        return self.models.get(cls) or WriteModel(cls, self.events)
+
+    def _add_models(self) -> None:
+        provided = self.dependencies.getters
+        for signature in self._signatures("rebuilder"):
+            cls = model_returned_by(signature)
+            if is_subclass(cls, Aggregate):
+                raise signature.mistake(f"{cls.__name__} is an aggregate; use @applies inside it")
+            model = self.models[cls] = self._model_for(cls)
+            model.listen(Listener.of(signature, {cls: attrgetter("state")}, provided))
+        for cls in (each.target for each in self.declared("class")):
+            if not issubclass(cls, Aggregate):
+                raise ConfigurationError(
+                    f"{cls.__name__} is neither an aggregate nor an event; if it is a handler "
+                    f"object, include an instance: domain.include({cls.__name__}())"
+                )
+            self.models[cls] = AggregateModel(cls, self.events, provided, self.models)
+
+    def _handlers(self) -> Iterator[Handler]:
+        factory = HandlerFactory(self.models, self._model_for, self.dependencies.getters)
+        for each in self.declared("handler"):
+            yield factory.of_function(Signature(each.target, each.namespace), each.options)
+        for model in self.models.values():
+            if isinstance(model, AggregateModel):
+                yield from factory.of_aggregate(model)
+        for each in self.declared("object"):
+            owner = each.target
+            methods = list(marked_methods(type(owner), "handles"))
+            if not methods:
+                raise ConfigurationError(
+                    f"{name_of(owner)} has no @handles methods; domain.include takes an aggregate, "
+                    "a handler object, an event or a domain"
+                )
+            hook = _error_hook(owner.handle_error) if hasattr(owner, "handle_error") else None
+            for method in methods:
+                role = role_of(method)
+                assert role is not None
+                signature = Signature(getattr(owner, method.__name__), each.namespace)
+                yield replace(factory.of_function(signature, role), error_hook=hook)
+
+    def _add_handler(self, handler: Handler) -> None:
+        name = handler.command.__message_name__
+        other = self.handlers.setdefault(name, handler)
+        if other is not handler:
+            mend = (
+                "keep one" if other.command is handler.command else "give one class another name="
+            )
+            raise ConfigurationError(
+                f"{other.name} and {handler.name} both handle {name!r}; {mend}"
+            )
+
+    def _interceptor(self, signature: Signature) -> Interceptor:
+        command = signature.single(
+            "the command", lambda kind: all(is_subclass(one, Command) for one in alternatives(kind))
+        )
+        kind = command.type if command else Command
+        known: dict[Any, Getter] = {**ENVELOPE_VALUES, kind: attrgetter("envelope.command")}
+        return Interceptor(alternatives(kind), signature.bind(known, self.dependencies.getters))
+
+
+def _error_hook(function: Function) -> Function:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        raise ConfigurationError(
+            f"{name_of(function)}: give it two parameters, the exception and the envelope"
+        ) from None
+    return function

@@ -1,0 +1,132 @@
+"""The object that users hang their declarations on. It only collects; `Blueprint` checks."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, overload
+
+from worker.domain.aggregates import Role
+from worker.domain.errors import ConfigurationError
+from worker.domain.event_types import Upcast, Upcaster
+from worker.domain.messages import Envelope, Event, Sourcing
+from worker.domain.parameters import Function, is_subclass
+from worker.domain.records import RecordedEvent
+
+F = TypeVar("F", bound=Function)
+U = TypeVar("U", bound=Upcast)
+T = TypeVar("T")
+ErrorHook = TypeVar("ErrorHook", bound=Callable[[Exception, Envelope], object])
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    kind: str
+    target: Any
+    options: Any = None
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+    """The declaring function's locals, which string annotations may refer to."""
+
+
+class Domain:
+    """A named set of handlers, rebuilders and dependencies. Decorators return their function.
+
+    `propagate` lists the keys of a command's metadata that its events inherit. An event's own
+    value wins, unless `override_metadata` is set. `camel_case` stores payloads with camelCase keys.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        propagate: Iterable[str] = (),
+        override_metadata: bool = False,
+        camel_case: bool = False,
+    ) -> None:
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name):
+            raise ConfigurationError(
+                f"{name!r} cannot name queues and files; give the domain a name of letters, "
+                "digits, '.', '-' and '_'"
+            )
+        self.name = name
+        self._propagate = (propagate,) if isinstance(propagate, str) else tuple(propagate)
+        self._override_metadata = override_metadata
+        self._camel_case = camel_case
+        self._declarations: list[Declaration] = []
+
+    @overload
+    def handle(
+        self,
+        function: F,
+        /,
+        *,
+        sourcing: Sourcing = ...,
+        blocking: bool = ...,
+        category: str | None = ...,
+    ) -> F: ...
+    @overload
+    def handle(
+        self, *, sourcing: Sourcing = ..., blocking: bool = ..., category: str | None = ...
+    ) -> Callable[[F], F]: ...
+    def handle(self, function: Any = None, /, **options: Any) -> Any:
+        """Declare the one handler of a command class.
+
+        `blocking` runs it in a thread. `category` gives its commands a queue of their own.
+        """
+
+        def declare(function: F) -> F:
+            return self._declare("handler", function, Role("handles", **options))
+
+        return declare if function is None else declare(function)
+
+    def rebuild(self, function: F) -> F:
+        """Declare how an event changes the write model that the return annotation names."""
+        return self._declare("rebuilder", function)
+
+    def provide(self, function: F) -> F:
+        """Declare a dependency. It is made at start-up; code after a `yield` runs at shutdown."""
+        return self._declare("provider", function)
+
+    def upcast(
+        self, type: str, *, when: Callable[[RecordedEvent], bool] | None = None
+    ) -> Callable[[U], U]:
+        """Declare how to read stored events of an old type: as one event, several or None."""
+        if not isinstance(type, str):
+            raise ConfigurationError('name the stored type, as in @domain.upcast("book.added.v1")')
+        return lambda function: self._declare("upcaster", function, Upcaster(type, function, when))
+
+    def intercept(self, function: F) -> F:
+        """Run before every command; code after a `yield` runs once the outcome is final."""
+        return self._declare("interceptor", function)
+
+    def on_error(self, function: ErrorHook) -> ErrorHook:
+        """Be told of each final failure, with the exception and the envelope."""
+        return self._declare("error_hook", function)
+
+    def include(self, part: T) -> T:
+        """Add an aggregate class, a handler object, an event class or another domain."""
+        kind = (
+            "event" if is_subclass(part, Event) else "class" if isinstance(part, type) else "object"
+        )
+        return self._declare("domain" if isinstance(part, Domain) else kind, part)
+
+    def _declare(self, kind: str, target: T, options: Any = None) -> T:
+        frame = sys._getframe(1)
+        while frame.f_globals is globals() and frame.f_back:
+            frame = frame.f_back
+        namespace = {} if frame.f_locals is frame.f_globals else dict(frame.f_locals)
+        self._declarations.append(Declaration(kind, target, options, namespace))
+        return target
+
+
+def declarations_of(domain: Domain, seen: set[int] | None = None) -> list[Declaration]:
+    """Its own and those of the domains it includes, each domain once."""
+    seen = seen or {id(domain)}
+    found = []
+    for declaration in domain._declarations:
+        if declaration.kind != "domain":
+            found.append(declaration)
+        elif id(declaration.target) not in seen:
+            seen.add(id(declaration.target))
+            found += declarations_of(declaration.target, seen)
+    return found

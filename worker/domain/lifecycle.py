@@ -1,0 +1,205 @@
+"""Runs an aggregate: delivers its events, on replay and within a command."""
+
+import inspect
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+from uuid import UUID
+
+from worker.domain.aggregates import Aggregate, Identifier, Part, attach, lifecycle_of, role_of
+from worker.domain.errors import ConfigurationError, NonTransientException, subclasses
+from worker.domain.event_types import EventTypes
+from worker.domain.members import MemberField, member_fields
+from worker.domain.messages import Event
+from worker.domain.parameters import Function, Getter, Signature
+from worker.domain.records import EventRow
+from worker.domain.unit_of_work import Work
+from worker.domain.write_models import EventScope, Listener, WriteModel
+
+Applied = Event | Callable[[], Event | None]
+
+
+def marked_methods(cls: type, *kinds: str) -> Iterator[Function]:
+    """In order of definition, base classes first. An override replaces what it overrides."""
+    members = {name: m for base in reversed(cls.__mro__) for name, m in vars(base).items()}
+    for member in members.values():
+        if (role := role_of(member)) and role.kind in kinds:
+            yield member
+
+
+class AggregateModel(WriteModel):
+    """An aggregate as a write model. `family` holds the domain's aggregates by class."""
+
+    def __init__(
+        self,
+        cls: type[Aggregate],
+        events: EventTypes,
+        provided: Mapping[Any, Getter],
+        family: Mapping[Any, WriteModel],
+    ) -> None:
+        super().__init__(cls, events)
+        self.stored = cls.__state_stored__
+        self.family = family
+        self.members: dict[type, list[MemberField]] = {}
+        self._provided = provided
+        self._appliers: dict[type, list[Listener]] = {}
+        if required := [name for name, field in cls.model_fields.items() if field.is_required()]:
+            raise ConfigurationError(
+                f"{self.name}: give a default to {', '.join(required)}; an aggregate starts empty"
+            )
+        self._learn(cls)
+
+    def _learn(self, cls: type[Part]) -> None:
+        if cls in self.members:
+            return
+        self.members[cls] = list(member_fields(cls))
+        self._appliers[cls] = []
+        for method in marked_methods(cls, "applies"):
+            signature = Signature(method, method=True)
+            if inspect.iscoroutinefunction(method):
+                raise signature.mistake("an applier does no I/O; make it a plain `def`")
+            self._appliers[cls].append(Listener.of(signature, {}, self._provided))
+            self.listen(self._appliers[cls][-1])
+        for member in self.members[cls]:
+            for entity in (member.entity, *subclasses(member.entity)):
+                self._learn(entity)
+
+    def apply(self, state: Any, event: Event, row: EventRow) -> Any:
+        root = self.cls() if state is None else state
+        self.deliver(root, EventScope(event, row), _REPLAY)
+        return root
+
+    def deliver(self, part: Part, scope: EventScope, lifecycle: "Lifecycle") -> None:
+        """To this part first, then down through its members."""
+        self._learn(type(part))
+        attach(part, lifecycle)
+        for applier in self._appliers[type(part)]:
+            if isinstance(scope.event, applier.accepts):
+                applier.call(scope, part)
+        for member in self.members[type(part)]:
+            for entity in member.recipients(part, scope.event):
+                self.deliver(entity, scope, lifecycle)
+
+    def attach_all(self, part: Part, lifecycle: "Lifecycle") -> None:
+        self._learn(type(part))
+        attach(part, lifecycle)
+        for member in self.members[type(part)]:
+            for _, entity in member.entities(part):
+                self.attach_all(entity, lifecycle)
+
+    def subject_for(self, id: Identifier) -> str:
+        template = self.cls.__subject__
+        if template is None:
+            raise ConfigurationError(
+                f'{self.name} cannot be found by id; declare it with subject="/…/{{id}}"'
+            )
+        subject: str = template.fill(lambda _: check_identifier(id))
+        return subject
+
+
+def check_identifier(id: object) -> Identifier:
+    if isinstance(id, bool) or not isinstance(id, str | int | UUID):
+        raise NonTransientException(
+            f"a {type(id).__name__} is not a usable identifier; use a str, an int or a UUID"
+        )
+    return id
+
+
+class Lifecycle:
+    """An aggregate that is being replayed: what it applies is already in its history."""
+
+    live = False
+    version = 0
+
+    def apply(self, event: Applied, metadata: Mapping[str, Any] | None) -> None:
+        """Ignored."""
+
+    def create(self, cls: type[Aggregate], id: Identifier) -> Any:
+        raise NonTransientException(
+            f"{cls.__name__} cannot be created during replay; create it in a command handler"
+        )
+
+
+_REPLAY = Lifecycle()
+
+
+class Live(Lifecycle):
+    """An aggregate within a command. Only one that is `saved` may end up changed."""
+
+    live = True
+
+    def __init__(
+        self, model: AggregateModel, work: Work, subject: str, state: Any, version: int
+    ) -> None:
+        self.model = model
+        self.subject = subject
+        self.root: Aggregate = model.cls() if state is None else state
+        self.version = version
+        self.saved = False
+        self.new = state is None
+        self.applied = 0
+        self._work = work
+        self._waiting: deque[tuple[Applied, Mapping[str, Any] | None]] = deque()
+        self._delivering = False
+        self._before = self.root.model_dump_json(round_trip=True) if model.stored else None
+        model.attach_all(self.root, self)
+        work.aggregates.append(self)
+
+    def apply(self, event: Applied, metadata: Mapping[str, Any] | None) -> None:
+        self._waiting.append((event, metadata))
+        if self._delivering:
+            return
+        self._delivering = True
+        try:
+            while self._waiting:
+                self._record(*self._waiting.popleft())
+        finally:
+            self._delivering = False
+            self._waiting.clear()
+
+    def _record(self, applied: Applied, metadata: Mapping[str, Any] | None) -> None:
+        event = applied() if callable(applied) else applied
+        if event is not None:
+            stored, row = self._work.capture(self.subject, event, metadata)
+            self.model.deliver(self.root, EventScope(stored, row), self)
+            self.model.attach_all(self.root, self)
+            self._work.add(row)
+            self.applied += 1
+            self.version += not self.model.stored
+
+    def create(self, cls: type[Aggregate], id: Identifier) -> Any:
+        model = self.model.family.get(cls)
+        if not isinstance(model, AggregateModel):
+            raise ConfigurationError(f"call domain.include({cls.__name__}) before creating one")
+        if self._delivering and not self.model.stored:
+            # It would work once, and then fail on every replay.
+            return super().create(cls, id)
+        created = Live(model, self._work, model.subject_for(id), None, 0)
+        created.saved = True
+        return created.root
+
+    def finish(self) -> str | None:
+        """Check the aggregate once its handler is done. Returns the state to save, if any."""
+        model = self.model
+        state = self.root.model_dump_json(round_trip=True) if model.stored else None
+        changed = self.applied > 0 or state != self._before
+        if changed and not self.saved:
+            raise NonTransientException(
+                f"the {model.name} at {self.subject} was changed but not saved; "
+                "pass it to its repository's save()"
+            )
+        if self.new and self.saved and not changed and not model.stored:
+            raise NonTransientException(
+                f"the new {model.name} at {self.subject} applied no event, so it would not exist; "
+                "call self.apply(…)"
+            )
+        if state is None or not self.saved or not (changed or self.new):
+            return None
+        model.cls.model_validate_json(state)  # never save what would not load
+        return state
+
+
+def live_of(aggregate: Aggregate) -> Live:
+    lifecycle = lifecycle_of(aggregate)
+    assert isinstance(lifecycle, Live)
+    return lifecycle

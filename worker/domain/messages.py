@@ -1,0 +1,156 @@
+"""Commands, events, and what travels with them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from enum import Enum
+from operator import attrgetter
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+from pydantic.alias_generators import to_camel
+
+from worker.domain.errors import ConfigurationError, Rejected
+from worker.domain.limits import check_key
+from worker.domain.subjects import SubjectTemplate, check_subject
+
+
+class SubjectCondition(Enum):
+    """What must be true of the command's own subject before its handler runs."""
+
+    NONE = "none"
+    PRISTINE = "pristine"
+    EXISTS = "exists"
+
+
+class Sourcing(Enum):
+    """Which events build the write model, and so which changes conflict with the command."""
+
+    RECURSIVE = "recursive"
+    LOCAL = "local"
+    NONE = "none"
+
+
+class _Message(BaseModel):
+    # Settings live in dunder attributes, so that every plain name is free for a field.
+    __message_name__: ClassVar[str]
+
+    model_config = ConfigDict(
+        frozen=True,
+        alias_generator=to_camel,
+        validate_by_name=True,
+        loc_by_alias=False,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        ser_json_bytes="base64",
+        val_json_bytes="base64",
+        protected_namespaces=(),
+    )
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        super().__init_subclass__()
+        try:
+            cls.__message_name__ = check_key("its name", cls.__name__ if name is None else name)
+        except ValueError as error:
+            raise ConfigurationError(f"{cls.__name__}: {error}") from None
+
+
+class Event(_Message):
+    """A fact. `name=` is the type it is stored under; it defaults to the class name."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+class Command(_Message):
+    """A request to change one subject.
+
+    Class keywords: `name`, `subject` (a template or a function of the command), `condition`, and
+    `expected_version` (a field's name or a function). Subclasses inherit all but the name.
+    """
+
+    __subject__: ClassVar[SubjectTemplate | Callable[[Any], str] | None] = None
+    __condition__: ClassVar[SubjectCondition] = SubjectCondition.NONE
+    __expected_version__: ClassVar[str | Callable[[Any], int | None] | None] = None
+
+    model_config = ConfigDict(extra="forbid")
+
+    def __init_subclass__(
+        cls,
+        name: str | None = None,
+        subject: str | Callable[[Any], str] | None = None,
+        condition: SubjectCondition | None = None,
+        expected_version: str | Callable[[Any], int | None] | None = None,
+    ) -> None:
+        super().__init_subclass__(name)
+        try:
+            if subject is not None:
+                cls.__subject__ = SubjectTemplate(subject) if isinstance(subject, str) else subject
+            if condition is not None:
+                cls.__condition__ = SubjectCondition(condition)
+        except ValueError as error:
+            raise ConfigurationError(f"{cls.__name__}: {error}") from None
+        if expected_version is not None:
+            cls.__expected_version__ = expected_version
+
+
+def subject_of(command: Command) -> str:
+    subject = type(command).__subject__
+    if subject is None:
+        raise ConfigurationError(
+            f'{type(command).__name__} has no subject; add subject="/…/{{id}}"'
+        )
+    try:
+        if isinstance(subject, SubjectTemplate):
+            return subject.fill(lambda name: attrgetter(name)(command))
+        return check_subject(subject(command))
+    except ValueError as error:
+        raise Rejected(str(error), code="invalid_command") from None
+
+
+def expected_version_of(command: Command) -> int | None:
+    source = type(command).__expected_version__
+    if source is None:
+        return None
+    version: int | None = getattr(command, source) if isinstance(source, str) else source(command)
+    return version
+
+
+class Metadata(dict[str, Any]):
+    """Annotate a parameter with this to receive all metadata of the command or event."""
+
+
+@dataclass(frozen=True)
+class Meta:
+    """`Annotated[T, Meta("key")]` receives one metadata value; optional if T allows None."""
+
+    key: str
+
+
+@dataclass(frozen=True, slots=True)
+class Envelope:
+    """A command with everything that came with it."""
+
+    command: Command
+    id: str
+    idempotency_key: str | None = None
+    """The id, if the sender chose it. Only then is it the same on every delivery."""
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    correlation_id: str | None = None
+    deadline: datetime | None = None
+    attempt: int = 1
+    """Counts from 1, and rises with each delayed retry."""
+    user_id: str | None = None
+    """The sender's login, if the broker validated it."""
+
+
+class Clock:
+    """The time, as a dependency that tests can replace."""
+
+    def now(self) -> datetime:
+        return datetime.now(UTC)
+
+
+def check_deadline(deadline: datetime | None) -> datetime | None:
+    if deadline is not None and deadline.utcoffset() is None:
+        raise ValueError("a deadline needs a time zone; try datetime.now(UTC) + timedelta(…)")
+    return deadline

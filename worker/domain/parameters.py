@@ -1,0 +1,169 @@
+"""Matches a function's parameters to values by annotation, once, at start-up."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from types import NoneType, UnionType
+from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+from worker.domain.errors import ConfigurationError, Rejected
+from worker.domain.messages import Meta, Metadata
+
+Function = Callable[..., Any]
+Getter = Callable[[Any], Any]
+"""Takes the scope of one call, such as a unit of work, and returns one argument."""
+
+
+def name_of(function: object) -> str:
+    return str(getattr(function, "__qualname__", None) or function).rpartition("<locals>.")[2]
+
+
+def alternatives(annotation: Any) -> tuple[Any, ...]:
+    return get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
+
+
+def without_none(annotation: Any) -> Any:
+    kinds = tuple(kind for kind in alternatives(annotation) if kind is not NoneType)
+    return Union[kinds] if kinds else NoneType  # noqa: UP007
+
+
+def is_subclass(annotation: Any, base: type) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, base)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    type: Any
+    """The annotation without `| None` and `Annotated`."""
+    optional: bool
+    meta: Meta | None
+    default: Any
+    keyword_only: bool
+
+
+class Signature:
+    """A user's function, with its annotations resolved. A method's `self` is left out."""
+
+    def __init__(
+        self,
+        function: Function,
+        namespace: Mapping[str, Any] | None = None,
+        *,
+        method: bool = False,
+    ) -> None:
+        self.function = function
+        self.name = name_of(function)
+        try:
+            hints = get_type_hints(function, localns=namespace or None, include_extras=True)
+        except (NameError, TypeError, AttributeError) as error:
+            raise self.mistake(
+                f"its annotations cannot be resolved ({error}); import or define each type at "
+                "module level, outside `if TYPE_CHECKING`"
+            ) from None
+        self.returns = hints.get("return", inspect.Signature.empty)
+        declared = list(inspect.signature(function).parameters.values())[method:]
+        self.parameters = [self._parameter(parameter, hints) for parameter in declared]
+
+    def _parameter(self, declared: inspect.Parameter, hints: Mapping[str, Any]) -> Parameter:
+        if declared.kind in (declared.VAR_POSITIONAL, declared.VAR_KEYWORD):
+            raise self.mistake(f"nothing can be passed to *{declared.name}; list each parameter")
+        if declared.name not in hints:
+            raise self.mistake(f"parameter '{declared.name}' has no annotation; give it its type")
+        annotation = hints[declared.name]
+        optional = NoneType in alternatives(annotation)
+        annotation, meta = without_none(annotation), None
+        if get_origin(annotation) is Annotated:
+            inner, *extras = get_args(annotation)
+            meta = next((extra for extra in extras if isinstance(extra, Meta)), None)
+            optional = optional or NoneType in alternatives(inner)
+            # A metadata value keeps its constraints, which pydantic enforces.
+            annotation = annotation if meta else without_none(inner)
+        keyword_only = declared.kind is declared.KEYWORD_ONLY
+        return Parameter(declared.name, annotation, optional, meta, declared.default, keyword_only)
+
+    def mistake(self, problem: str) -> ConfigurationError:
+        return ConfigurationError(f"{self.name}: {problem}")
+
+    def matching(self, test: Callable[[Any], bool]) -> Iterator[Parameter]:
+        return (p for p in self.parameters if p.meta is None and test(p.type))
+
+    def single(self, what: str, test: Callable[[Any], bool]) -> Parameter | None:
+        found = list(self.matching(test))
+        if len(found) > 1:
+            names = " and ".join(f"'{parameter.name}'" for parameter in found)
+            raise self.mistake(f"{names} could each be {what}; keep one")
+        return found[0] if found else None
+
+    def bind(self, known: Mapping[Any, Getter], provided: Mapping[Any, Getter]) -> "Call":
+        """`known` holds what this kind of function can ask for, besides its dependencies."""
+        getters = {p.name: self._getter(p, known, provided) for p in self.parameters}
+        return Call(
+            self.name,
+            self.function,
+            [getters[p.name] for p in self.parameters if not p.keyword_only],
+            {p.name: getters[p.name] for p in self.parameters if p.keyword_only},
+        )
+
+    def _getter(
+        self, parameter: Parameter, known: Mapping[Any, Getter], provided: Mapping[Any, Getter]
+    ) -> Getter:
+        kind = parameter.type
+        label = getattr(kind, "__name__", kind)
+        if parameter.meta and Metadata in known:
+            return self._metadata_value(parameter, parameter.meta.key, known[Metadata])
+        if kind in known and kind in provided:
+            raise self.mistake(
+                f"'{parameter.name}' is ambiguous: {label} is also provided; "
+                "give the dependency a type of its own"
+            )
+        if getter := known.get(kind) or provided.get(kind):
+            self.single(f"the {label}", lambda other: bool(other == kind))
+            return getter
+        if parameter.default is not inspect.Parameter.empty:
+            return lambda _: parameter.default
+        raise self.mistake(
+            f"nothing supplies '{parameter.name}: {label}'; add a @domain.provide function that "
+            f"returns {label}, or a @domain.rebuild function if it is a write model"
+        )
+
+    def _metadata_value(self, parameter: Parameter, key: str, metadata: Getter) -> Getter:
+        try:
+            adapter = TypeAdapter[Any](parameter.type)
+        except PydanticUserError:
+            raise self.mistake(f"metadata is JSON; give '{parameter.name}' a plain type") from None
+
+        def get(scope: Any) -> Any:
+            value = metadata(scope).get(key)
+            if value is None and parameter.default is not inspect.Parameter.empty:
+                return parameter.default
+            if value is None and parameter.optional:
+                return None
+            if value is None:
+                raise Rejected(f"the metadata '{key}' is required", code="invalid_command")
+            try:
+                return adapter.validate_python(value)
+            except ValidationError as error:
+                problem = f"the metadata '{key}' is invalid: {error.errors()[0]['msg']}"
+                raise Rejected(problem, code="invalid_command") from None
+
+        return get
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """A function that takes its arguments from a scope."""
+
+    name: str
+    function: Function
+    positional: list[Getter]
+    keywords: dict[str, Getter]
+
+    def __call__(self, scope: Any, *receiver: Any) -> Any:
+        arguments = [get(scope) for get in self.positional]
+        if not self.keywords:
+            return self.function(*receiver, *arguments)
+        keywords = {name: get(scope) for name, get in self.keywords.items()}
+        return self.function(*receiver, *arguments, **keywords)

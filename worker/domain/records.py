@@ -1,0 +1,60 @@
+"""Events as they are stored."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from pydantic_core import from_json, to_json
+
+NO_EVENT = -1
+"""The position before the first event, and the id of an event not yet committed."""
+
+
+@dataclass(frozen=True)
+class RecordedEvent:
+    """A committed event in raw form. Upcasters change one with `dataclasses.replace`."""
+
+    id: str
+    subject: str
+    type: str
+    payload: dict[str, Any]
+    metadata: dict[str, Any]
+    source: str
+    time: datetime
+
+
+class EventRow(NamedTuple):
+    """An event with its payload and metadata as JSON text, parsed only where needed."""
+
+    subject: str
+    type: str
+    payload: str
+    metadata: str
+    source: str
+    id: int = NO_EVENT
+    time: str = "1970-01-01T00:00:00Z"
+
+    def recorded(self) -> RecordedEvent:
+        return RecordedEvent(
+            id=str(self.id),
+            subject=self.subject,
+            type=self.type,
+            payload=from_json(self.payload),
+            metadata=from_json(self.metadata),
+            source=self.source,
+            time=datetime.fromisoformat(self.time),
+        )
+
+    def cloud_event(self) -> bytes:
+        attributes = {
+            "specversion": "1.0",
+            "id": str(self.id),
+            "source": self.source,
+            "subject": self.subject,
+            "type": self.type,
+            "time": self.time,
+            "datacontenttype": "application/json",
+        }
+        # Spliced as text, so that numbers keep every digit they were stored with.
+        data = f',"data":{{"payload":{self.payload},"metadata":{self.metadata}}}}}'
+        return to_json(attributes)[:-1] + data.encode()

@@ -1,0 +1,184 @@
+"""Collects what one attempt at a command wants to change. Nothing here is written yet."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
+
+from worker.domain.errors import NonTransientException
+from worker.domain.event_types import EventTypes
+from worker.domain.limits import Limits, encode_json
+from worker.domain.messages import Envelope, Event
+from worker.domain.preconditions import Precondition
+from worker.domain.records import EventRow
+from worker.domain.subjects import check_subject
+from worker.domain.write_models import WriteModel
+
+if TYPE_CHECKING:
+    from worker.domain.lifecycle import Live
+
+Model = TypeVar("Model")
+Hook = TypeVar("Hook", bound=Callable[[], object])
+
+_LINEAGE = ("causation_id", "traceparent", "tracestate")
+
+
+class UnitOfWork:
+    """The transaction around a handler. Hooks take no arguments and may be `async`."""
+
+    def __init__(self) -> None:
+        self._before_commit: list[Callable[[], object]] = []
+        self._after_commit: list[Callable[[], object]] = []
+        self._on_rollback: list[Callable[[], object]] = []
+
+    def before_commit(self, hook: Hook) -> Hook:
+        """Run after the handler. The hook may still publish, or raise to roll back."""
+        self._before_commit.append(hook)
+        return hook
+
+    def after_commit(self, hook: Hook) -> Hook:
+        """Run once the events are stored. An error in the hook is logged and changes nothing."""
+        self._after_commit.append(hook)
+        return hook
+
+    def on_rollback(self, hook: Hook) -> Hook:
+        """Run if this attempt's events are not stored, as when it loses to a conflict."""
+        self._on_rollback.append(hook)
+        return hook
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The router commits, not the block: entering explicitly changes nothing."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        """As `__exit__`."""
+
+
+@dataclass(frozen=True)
+class EventPolicy:
+    """How a domain stamps, encodes and bounds the events it captures."""
+
+    types: EventTypes
+    source: str
+    propagate: tuple[str, ...]
+    override_metadata: bool
+    limits: Limits
+
+    def metadata(self, own: Mapping[str, Any] | None, envelope: Envelope) -> dict[str, Any]:
+        merged = dict(own or ())
+        given = envelope.metadata
+        for key in self.propagate:
+            if key in given and (self.override_metadata or merged.get(key) is None):
+                merged[key] = given[key]
+        for key in _LINEAGE:
+            if key in given:
+                merged[key] = given[key]
+        merged["command"] = envelope.command.__message_name__
+        merged["command_id"] = envelope.id
+        merged["correlation_id"] = envelope.correlation_id or envelope.id
+        return merged
+
+
+class Loader(Protocol):
+    async def load(self, subject: str, model: WriteModel) -> tuple[Any, int]:
+        """A private copy of the state, and its version. The commit will depend on it."""
+
+
+class Work(UnitOfWork):
+    """The router's side of a unit of work, and the scope that handlers' arguments come from."""
+
+    def __init__(
+        self, envelope: Envelope, subject: str, policy: EventPolicy, loader: Loader
+    ) -> None:
+        super().__init__()
+        self.envelope = envelope
+        self.subject = subject
+        self.loader = loader
+        self.state: Any = None
+        self.version = 0
+        self.events: list[EventRow] = []
+        self.preconditions: list[Precondition] = []
+        self.aggregates: list[Live] = []
+        self.main_aggregate: Live | None = None
+        self.open = True
+        self._policy = policy
+        self._size = 0
+
+    def capture(
+        self, subject: str, event: Event, metadata: Mapping[str, Any] | None
+    ) -> tuple[Event, EventRow]:
+        """Prepare an event for `add`. Returns it as it will read back, with its row."""
+        if not self.open:
+            raise NonTransientException("the command has ended; publish before the handler returns")
+        policy = self._policy
+        payload, stored = policy.types.encode(event)
+        stamped = encode_json(policy.metadata(metadata, self.envelope)).decode()
+        return stored, EventRow(subject, event.__message_name__, payload, stamped, policy.source)
+
+    def add(self, row: EventRow) -> None:
+        limits = self._policy.limits
+        self._size += len(row.payload.encode()) + len(row.metadata.encode())
+        if len(self.events) >= limits.max_events or self._size > limits.max_event_bytes:
+            raise NonTransientException(
+                f"one command may publish {limits.max_events} events and {limits.max_event_bytes} "
+                "bytes; split the command, or raise --max-events or --max-event-bytes"
+            )
+        self.events.append(row)
+
+    @property
+    def closing_hooks(self) -> list[Callable[[], object]]:
+        return self._before_commit
+
+    def ending_hooks(self, *, committed: bool) -> list[Callable[[], object]]:
+        return self._after_commit if committed else self._on_rollback
+
+
+class Publisher(Generic[Model]):
+    """Captures events. They are stored together if the handler returns, else not at all."""
+
+    def __init__(self, work: Work, model: WriteModel | None) -> None:
+        self._work = work
+        self._model = model
+
+    def publish(
+        self,
+        event: Event,
+        metadata: Mapping[str, Any] | None = None,
+        preconditions: Iterable[Precondition] = (),
+    ) -> Model:
+        """Capture an event for the command's subject, and return the model with it applied."""
+        return self._publish(self._work.subject, event, metadata, preconditions)
+
+    def publish_relative(
+        self,
+        suffix: str,
+        event: Event,
+        metadata: Mapping[str, Any] | None = None,
+        preconditions: Iterable[Precondition] = (),
+    ) -> Model:
+        """As `publish`, for a subject below the command's, such as "pages/7"."""
+        subject = check_subject(f"{self._work.subject.rstrip('/')}/{suffix}")
+        return self._publish(subject, event, metadata, preconditions)
+
+    def _publish(
+        self,
+        subject: str,
+        event: Event,
+        metadata: Mapping[str, Any] | None,
+        preconditions: Iterable[Precondition],
+    ) -> Model:
+        work = self._work
+        conditions = list(preconditions)
+        if not all(isinstance(condition, Precondition) for condition in conditions):
+            raise TypeError("a precondition is a SubjectIsPristine, …Populated or …OnEventId")
+        stored, row = work.capture(subject, event, metadata)
+        if self._model is not None:
+            work.state = self._model.apply(work.state, stored, row)
+        work.add(row)
+        work.preconditions += conditions
+        state: Model = work.state
+        return state
