@@ -1,0 +1,1 @@
+"""Settings, logs, metrics, traces and health."""

@@ -1,0 +1,47 @@
+"""What a worker counts. Label values come from the domain, never from a message."""
+
+from functools import cache
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
+UNKNOWN_COMMAND = "(unknown)"
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30)
+_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        counter, gauge = self._counter, self._gauge
+        commands = counter("commands", "Final outcomes", "command", "status")
+        seconds = self._histogram(
+            "command_seconds", "From delivery to outcome", _SECONDS, "command"
+        )
+        self.commands = cache(commands.labels)
+        self.command_seconds = cache(seconds.labels)
+        self.conflicts = counter("conflicts", "Commands decided again after a conflict")
+        self.retries = counter("retries", "Delayed retries")
+        self.dead_letters = counter("dead_letters", "Messages put in the dead-letter queue")
+        self.duplicates = counter("duplicates", "Commands answered from their receipt")
+        self.lost_replies = counter("lost_replies", "Replies that no queue took")
+        self.batch_size = self._histogram("batch_size", "Commands in one commit", _SIZES)
+        self.cache_hits = counter("cache_hits", "Loads that began from cached state")
+        self.cache_misses = counter("cache_misses", "Loads that began from nothing or a snapshot")
+        self.in_flight = gauge("in_flight", "Deliveries not yet acknowledged")
+
+    def _counter(self, name: str, help: str, *labels: str) -> Counter:
+        return Counter(f"cqrs_{name}", help, labels, registry=self.registry)
+
+    def _gauge(self, name: str, help: str) -> Gauge:
+        return Gauge(f"cqrs_{name}", help, registry=self.registry, multiprocess_mode="livesum")
+
+    def _histogram(
+        self, name: str, help: str, buckets: tuple[float, ...], *labels: str
+    ) -> Histogram:
+        return Histogram(f"cqrs_{name}", help, labels, buckets=buckets, registry=self.registry)
+
+    def total(self, name: str) -> int:
+        """This process's count over all labels."""
+        samples = (sample for metric in self.registry.collect() for sample in metric.samples)
+        return int(sum(sample.value for sample in samples if sample.name == f"cqrs_{name}_total"))

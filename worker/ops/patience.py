@@ -1,0 +1,34 @@
+"""Waiting for a server that is not there yet."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential_jitter
+
+from worker.ops.logs import get_logger
+
+T = TypeVar("T")
+
+log = get_logger(__name__)
+
+
+async def patiently(
+    action: Callable[[], Awaitable[T]], absent: type[Exception], log_event: str
+) -> T:
+    """Try until `action` stops raising `absent`, saying so each time."""
+
+    def report(state: RetryCallState) -> None:
+        assert state.outcome is not None
+        log.warning(
+            log_event, cause=state.outcome.exception(), retry_in=round(state.upcoming_sleep, 1)
+        )
+
+    async def attempt() -> T:
+        return await action()
+
+    retrying = AsyncRetrying(
+        retry=retry_if_exception_type(absent),
+        wait=wait_exponential_jitter(0.1, max=5, jitter=0.2),
+        before_sleep=report,
+    )
+    return await retrying(attempt)

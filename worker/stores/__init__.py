@@ -1,0 +1,20 @@
+"""Where events and receipts live: one contract, several databases."""
+
+from worker.domain.errors import ConfigurationError
+from worker.stores.contract import Store
+
+
+def store_for(url: str, password: str | None = None) -> Store:
+    """The store that a URL names, not yet opened. Only the driver in use is imported."""
+    match url.strip().partition("://")[0].lower() if "://" in url else "":
+        case "sqlite":
+            from worker.stores.sqlite import SqliteStore
+
+            return SqliteStore(url.strip())
+        case "postgresql" | "postgres":
+            from worker.stores.postgres import PostgresStore
+
+            return PostgresStore(url, password)
+    raise ConfigurationError(
+        "the store URL must look like sqlite:///file.db or postgresql://user@host/database"
+    )

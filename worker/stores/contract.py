@@ -1,0 +1,175 @@
+"""What the router needs from a store. Reads and writes come in batches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+from uuid import uuid4
+
+from worker.domain.errors import NonTransientException, TransientException
+from worker.domain.outcomes import Status
+from worker.domain.preconditions import Precondition
+from worker.domain.records import NO_EVENT, EventRow
+
+PAGE_SIZE = 1000
+
+
+class StoreUnavailable(TransientException):
+    """The store did not answer, or cannot work now. `in_doubt`: a write may have happened."""
+
+    def __init__(self, message: str, *, in_doubt: bool = False) -> None:
+        super().__init__(message)
+        self.in_doubt = in_doubt
+
+
+class StoreRefused(NonTransientException):
+    """The store will never accept some value in the batch. Nothing was written."""
+
+
+class Scan(NamedTuple):
+    """The oldest `limit` events of a subject or its subtree whose ids are above `after`."""
+
+    subject: str
+    recursive: bool
+    after: int = NO_EVENT
+    limit: int = PAGE_SIZE
+
+
+class Receipt(NamedTuple):
+    """The remembered outcome of a command. The store fills in the last two fields."""
+
+    id: str
+    status: Status
+    command: str
+    subject: str
+    fingerprint: str
+    body: str
+    first_event: int = NO_EVENT
+    """The id of the command's first event. The others follow without gaps."""
+    time: str = ""
+
+
+class Document(NamedTuple):
+    """A JSON text under a key. Each write raises its version; a missing one has version 0."""
+
+    data: str | None = None
+    version: int = 0
+
+
+@dataclass(slots=True)
+class Lookup:
+    scans: list[Scan] = field(default_factory=list)
+    receipts: list[str] = field(default_factory=list)
+    documents: list[str] = field(default_factory=list)
+    turns: list[str] = field(default_factory=list)
+    """Subjects about to be written: is it another writer's turn?"""
+
+
+@dataclass(slots=True)
+class Found:
+    """Answers a lookup. Receipts are at least as recent as the events."""
+
+    events: dict[Scan, list[EventRow]] = field(default_factory=dict)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
+    documents: dict[str, Document] = field(default_factory=dict)
+    must_wait: set[str] = field(default_factory=set)
+
+
+class Unchanged(NamedTuple):
+    """The newest event of a subject or its subtree, the chain's own aside, is still `position`."""
+
+    subject: str
+    recursive: bool
+    position: int
+
+
+class DocumentIsAt(NamedTuple):
+    key: str
+    version: int
+
+
+Guard = Unchanged | DocumentIsAt | Precondition
+
+
+@dataclass(slots=True)
+class Step:
+    """What one command writes: all of it if every guard holds, else nothing."""
+
+    guards: list[Guard] = field(default_factory=list)
+    events: list[EventRow] = field(default_factory=list)
+    documents: dict[str, str | None] = field(default_factory=dict)
+    """None deletes."""
+    receipt: Receipt | None = None
+    """A guard too: it replaces only a failure, or a rejection if `redriven`."""
+    redriven: bool = False
+
+
+@dataclass(slots=True)
+class Chain:
+    """Steps that each rest on those before: the first that conflicts stops the rest.
+
+    A chain that loses a race for `subject` joins the queue for it. For `turn_seconds`, or until
+    this store's next write there, later writers at or below the subject conflict. So none starves.
+    """
+
+    steps: list[Step]
+    subject: str | None = None
+    turn_seconds: float = 0.25
+
+
+class Appended(NamedTuple):
+    first_events: list[int]
+    """For each committed step, in order, the id of its first event."""
+    conflict: str | None = None
+    """What stopped the next step."""
+
+
+class Store(ABC):
+    max_chain: ClassVar[int] = 512
+
+    identity: str
+    """Made with the schema, so that two stores never share one."""
+    schema_version: int
+    limitations: Sequence[str] = ()
+    """What this server cannot promise. Said at start-up."""
+
+    def __init__(self) -> None:
+        self.writer = uuid4().hex
+
+    @abstractmethod
+    async def open(self, *, create: bool = True) -> None:
+        """Connect, and if `create`, bring the schema up to date. May be called again on failure."""
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    async def read(self, lookup: Lookup) -> Found: ...
+
+    @abstractmethod
+    async def append(self, chains: Sequence[Chain]) -> list[Appended]:
+        """Ids rise in commit order. A conflict in one chain leaves the others alone."""
+
+    @abstractmethod
+    async def receipts_for(self, subject: str, limit: int) -> list[Receipt]:
+        """The newest receipts of commands on this subject, oldest first."""
+
+    @abstractmethod
+    async def prune_receipts(self, older_than_seconds: float, limit: int) -> int:
+        """Delete up to `limit` old receipts, and say how many."""
+
+    async def pages(self, scan: Scan) -> AsyncIterator[list[EventRow]]:
+        """All events after the scan's start, a page at a time."""
+        while page := (await self.read(Lookup([scan]))).events[scan]:
+            yield page
+            if len(page) < scan.limit:
+                return
+            scan = scan._replace(after=page[-1].id)
+
+    async def document(self, key: str) -> Document:
+        return (await self.read(Lookup(documents=[key]))).documents.get(key, Document())
+
+    async def put(self, key: str, data: str | None, *, if_version: int | None = None) -> bool:
+        guards: list[Guard] = [] if if_version is None else [DocumentIsAt(key, if_version)]
+        [appended] = await self.append([Chain([Step(guards, documents={key: data})])])
+        return appended.conflict is None

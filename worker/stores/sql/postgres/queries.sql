@@ -1,0 +1,42 @@
+-- {schema} stands for the quoted name of the store's schema.
+
+-- name: server_settings
+SELECT current_setting('default_transaction_isolation'), current_setting('server_encoding')
+
+-- name: describe
+SELECT identity, schema_version FROM {schema}.store
+
+-- name: lock_migrations
+SELECT pg_advisory_xact_lock(hashtext('cqrs-worker migrations'), 1)
+
+-- name: what_exists
+SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'store'),
+       EXISTS (SELECT FROM pg_namespace WHERE nspname = $1)
+
+-- name: create_schema
+CREATE SCHEMA {schema}
+
+-- name: enter_schema
+SET LOCAL search_path = {schema}, pg_temp
+
+-- name: set_version
+UPDATE {schema}.store SET schema_version = $1
+
+-- name: read
+SELECT {schema}.read_v1($1, $2)
+
+-- name: append
+SELECT {schema}.append_v1($1, $2)
+
+-- name: receipts_for
+SELECT id, status, command, subject, fingerprint, body, first_event, {schema}.rfc3339(time)
+FROM {schema}.receipts WHERE subject = $1 ORDER BY time DESC LIMIT $2
+
+-- name: prune_receipts
+WITH pruned AS (
+    DELETE FROM {schema}.receipts WHERE id = ANY (ARRAY(
+        SELECT id FROM {schema}.receipts WHERE time < now() - make_interval(secs => $1)
+        ORDER BY time LIMIT $2 FOR UPDATE SKIP LOCKED
+    )) RETURNING 1
+)
+SELECT count(*) FROM pruned

@@ -1,0 +1,138 @@
+"""The default store: one file, shared safely by the processes of one machine."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+from worker.domain.errors import ConfigurationError
+from worker.stores.contract import (
+    Appended,
+    Chain,
+    Found,
+    Lookup,
+    Receipt,
+    Store,
+    StoreRefused,
+    StoreUnavailable,
+)
+from worker.stores.sql_files import migrations, pending_migrations
+from worker.stores.sqlite_transaction import Transaction
+
+T = TypeVar("T")
+
+_MEMORY = ":memory:"
+_BUSY_SECONDS = 5.0
+_MISCONFIGURED = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_READONLY)
+
+
+class SqliteStore(Store):
+    def __init__(self, url: str) -> None:
+        super().__init__()
+        path = url.partition("://")[2]
+        if path != _MEMORY and (not path.startswith("/") or path == "/"):
+            raise ConfigurationError(
+                "write a SQLite URL as sqlite:///relative.db or sqlite:////absolute/path.db"
+            )
+        self.path = path.removeprefix("/")
+        self._connection: sqlite3.Connection | None = None
+        # One thread owns the connection, and keeps its waits off the event loop.
+        self._thread = ThreadPoolExecutor(1, "sqlite")
+
+    def __str__(self) -> str:
+        return f"sqlite:///{self.path}"
+
+    async def open(self, *, create: bool = True) -> None:
+        if not create and not Path(self.path).exists():
+            raise ConfigurationError(f"there is no file {self.path}; check --store and the folder")
+        try:
+            await self._in_thread(lambda: self._open(create))
+        except StoreUnavailable as error:
+            if getattr(error.__cause__, "sqlite_errorcode", 0) & 0xFF not in _MISCONFIGURED:
+                raise
+            raise ConfigurationError(
+                f"{error}; name a SQLite file, or a new one in a folder that exists and is writable"
+            ) from None
+
+    def _open(self, create: bool) -> None:
+        self._connection = self._connection or self.connect()
+        transaction = Transaction(self._connection, self.writer)
+        latest = len(migrations("sqlite"))
+        if pending_migrations("sqlite", transaction.schema_version(), self, create=create):
+            with transaction.begin("IMMEDIATE"):
+                # Asked again under the lock: another process may have got there first.
+                version = transaction.schema_version()
+                if version == 0 and transaction.value("has_tables"):
+                    raise ConfigurationError(
+                        f"{self} holds another program's tables; use a new file"
+                    )
+                for script in pending_migrations("sqlite", version, self, create=True):
+                    transaction.run_script(script)
+                self._connection.execute(f"PRAGMA user_version = {latest}")
+        self.identity = transaction.value("identity")
+        self.schema_version = latest
+
+    def connect(self) -> sqlite3.Connection:
+        connection = sqlite3.connect(self.path, timeout=_BUSY_SECONDS, isolation_level=None)
+        try:
+            _use_wal(connection)
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA fullfsync = ON")
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    async def close(self) -> None:
+        if connection := self._connection:
+            self._connection = None
+            await self._in_thread(connection.close)
+        self._thread.shutdown(wait=False)
+
+    async def read(self, lookup: Lookup) -> Found:
+        return await self._transact("DEFERRED", lambda transaction: transaction.read(lookup))
+
+    async def append(self, chains: Sequence[Chain]) -> list[Appended]:
+        return await self._transact("IMMEDIATE", lambda transaction: transaction.append(chains))
+
+    async def receipts_for(self, subject: str, limit: int) -> list[Receipt]:
+        return await self._transact("DEFERRED", lambda t: t.receipts_for(subject, limit))
+
+    async def prune_receipts(self, older_than_seconds: float, limit: int) -> int:
+        return await self._transact("IMMEDIATE", lambda t: t.prune(older_than_seconds, limit))
+
+    async def _transact(self, mode: str, work: Callable[[Transaction], T]) -> T:
+        if (connection := self._connection) is None:
+            raise StoreUnavailable(f"{self} is not open")
+
+        def run() -> T:
+            transaction = Transaction(connection, self.writer)
+            with transaction.begin(mode):
+                return work(transaction)
+
+        return await self._in_thread(run)
+
+    async def _in_thread(self, work: Callable[[], T]) -> T:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+        except (sqlite3.DataError, sqlite3.IntegrityError, UnicodeError, OverflowError) as error:
+            raise StoreRefused(f"{self} refused a value: {error}") from error
+        except sqlite3.Error as error:
+            in_doubt = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_IOERR
+            raise StoreUnavailable(f"{self}: {error}", in_doubt=in_doubt) from error
+
+
+def _use_wal(connection: sqlite3.Connection) -> None:
+    # Changing the journal mode fails at once, without the busy timeout, if others do it too.
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
