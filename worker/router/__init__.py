@@ -1,0 +1,1 @@
+"""Runs a command: source, decide, append. Knows no AMQP."""

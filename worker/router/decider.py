@@ -1,0 +1,131 @@
+"""Runs one handler against a workspace, and turns what it did into a step for the store."""
+
+from itertools import count
+from typing import Any
+from uuid import uuid4
+
+from pydantic_core import from_json
+
+from worker.domain.blueprint import Blueprint
+from worker.domain.errors import NonTransientException, Rejected
+from worker.domain.handlers import identifier_of
+from worker.domain.lifecycle import Live
+from worker.domain.limits import encode_json
+from worker.domain.messages import Clock, Sourcing, SubjectCondition, expected_version_of
+from worker.domain.outcomes import Outcome, failure_outcome
+from worker.domain.unit_of_work import Work
+from worker.domain.write_models import NotCopyable
+from worker.router.jobs import Decision, Job
+from worker.router.receipts import receipt_of
+from worker.router.runner import Runner
+from worker.router.views import Stream, View
+from worker.router.workspace import Workspace, state_key
+from worker.stores.contract import Step, StoreUnavailable
+
+
+class Decider:
+    def __init__(self, blueprint: Blueprint, runner: Runner) -> None:
+        self._blueprint = blueprint
+        self._runner = runner
+        prefix = uuid4().hex[:12]
+        self._tokens = (f"{prefix}.{n}" for n in count())
+
+    async def decide(self, job: Job, workspace: Workspace) -> Decision:
+        if job.refusal is not None:
+            return self._failure(job, job.refusal)
+        work = Work(job.envelope, job.subject, self._blueprint.policy, workspace)
+        try:
+            value = await self._handle(job, work, workspace)
+            step = Step(list(work.preconditions), work.events, redriven=job.redriven)
+            for live in work.aggregates:
+                await _save(job, live, work, step, workspace)
+            outcome = Outcome("ok", job.envelope.id, self._sendable(value))
+            if workspace.outage:
+                raise workspace.outage
+        except Exception as error:
+            work.open = False
+            stalled = workspace.reading and StoreUnavailable("a read outlasted the handler")
+            await self._runner.notify(job, work.ending_hooks(committed=False))
+            if outage := workspace.outage or stalled:
+                raise outage from None
+            if isinstance(error, NotCopyable):
+                raise
+            return self._failure(job, error)
+        token = next(self._tokens)
+        step.receipt = receipt_of(job, outcome, step.events, token)
+        return Decision(job, step, outcome, token, work, value=value)
+
+    def _failure(self, job: Job, error: Exception) -> Decision:
+        outcome, token = failure_outcome(job.envelope.id, error), next(self._tokens)
+        receipt = None if job.will_retry(error) else receipt_of(job, outcome, (), token)
+        step = Step(receipt=receipt, redriven=job.redriven)
+        return Decision(job, step, outcome, token, error=error)
+
+    async def _handle(self, job: Job, work: Work, workspace: Workspace) -> Any:
+        handler = job.handler
+        if job.stream is not None:
+            self._check_deadline(job)
+            view = await workspace.view(job.stream)
+            _check_conditions(job, view)
+            work.state = handler.model and handler.model.copy(view.state)
+            work.version = view.version
+        if handler.is_async or handler.blocking:
+            async with self._runner.slots:
+                value = await self._run(job, work)
+        else:
+            value = await self._run(job, work)
+        return identifier_of(job.envelope.command, job.subject) if handler.creates else value
+
+    async def _run(self, job: Job, work: Work) -> Any:
+        self._check_deadline(job)
+        value = await self._runner.call(job, job.handler.run, work)
+        for hook in work.closing_hooks:
+            await self._runner.call(job, hook)
+        work.open = False
+        return value
+
+    def _check_deadline(self, job: Job) -> None:
+        deadline = job.envelope.deadline
+        if deadline and self._blueprint.dependencies.values[Clock].now() > deadline:
+            raise Rejected(f"its deadline, {deadline.isoformat()}, has passed", code="expired")
+
+    def _sendable(self, value: Any) -> Any:
+        """Checked before the commit, so that whoever asked can be told."""
+        limit = self._blueprint.policy.limits.max_result_bytes
+        try:
+            encoded = encode_json(value)
+            if len(encoded) > limit:
+                raise ValueError(f"it is over {limit} bytes (--max-result-bytes)")
+            # Parsed as deep as it will lie in a receipt or a reply.
+            return from_json(b"[%b]" % encoded)[0]
+        except ValueError as error:
+            raise NonTransientException(f"the result cannot be sent as JSON: {error}") from error
+
+
+def _check_conditions(job: Job, view: View) -> None:
+    if job.handler.condition is SubjectCondition.PRISTINE and view.exists:
+        raise Rejected(f"{job.subject} already exists", code="subject_exists")
+    if job.handler.condition is SubjectCondition.EXISTS and not view.exists:
+        raise Rejected(f"{job.subject} does not exist", code="subject_missing")
+    expected = expected_version_of(job.envelope.command)
+    if expected is not None and expected != view.version:
+        raise Rejected(
+            f"{job.subject} is at version {view.version}, not {expected}",
+            code="version_mismatch",
+            details={"expected": expected, "actual": view.version},
+        )
+
+
+async def _save(job: Job, live: Live, work: Work, step: Step, workspace: Workspace) -> None:
+    state = live.finish()
+    if (
+        live.new
+        and live.saved
+        and not (live.model is job.handler.model and live is work.main_aggregate)
+    ):
+        stream = Stream(live.subject, Sourcing.NONE, live.model if live.model.stored else None)
+        twice = sum(other.saved and other.subject == live.subject for other in work.aggregates) > 1
+        if twice or (await workspace.view(stream)).exists:
+            raise Rejected(f"{live.subject} already exists", code="subject_exists")
+    if state is not None:
+        step.documents[state_key(live.subject)] = state

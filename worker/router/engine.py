@@ -1,0 +1,93 @@
+"""Puts the router's parts together, and is the one door into them."""
+
+import asyncio
+from contextlib import AsyncExitStack
+from contextvars import copy_context
+
+from worker.domain.blueprint import Blueprint
+from worker.domain.errors import Rejected
+from worker.domain.handlers import Handler
+from worker.domain.limits import check_key
+from worker.domain.messages import Envelope, Sourcing, SubjectCondition, subject_of
+from worker.ops.logs import get_logger, log_fields
+from worker.ops.metrics import Metrics
+from worker.router.decider import Decider
+from worker.router.endings import Endings
+from worker.router.gateway import Gateway
+from worker.router.interception import Interception
+from worker.router.jobs import Job, Result
+from worker.router.lanes import Lanes
+from worker.router.options import Options
+from worker.router.receipts import fingerprint
+from worker.router.rounds import Rounds
+from worker.router.runner import Runner
+from worker.router.sources import Sources
+from worker.router.views import Stream
+from worker.stores.contract import Store, StoreUnavailable
+
+log = get_logger(__name__)
+
+_PRUNE_BATCH = 1000
+
+
+class Engine:
+    def __init__(self, blueprint: Blueprint, store: Store, options: Options) -> None:
+        self.blueprint = blueprint
+        self.store = store
+        self.options = options
+        self.metrics = metrics = Metrics()
+        self.gateway = Gateway(store, metrics)
+        runner = Runner(options)
+        sources = Sources(self.gateway, options.cache_size, metrics)
+        endings = Endings(blueprint, runner, metrics)
+        rounds = Rounds(sources, Decider(blueprint, runner), endings)
+        self._lanes = Lanes(rounds, endings, sources, options, metrics)
+
+    async def start(self, stack: AsyncExitStack) -> None:
+        """With the store open. Everything ends, in reverse, when the stack does."""
+        for limitation in self.store.limitations:
+            log.warning("store.limitation", limitation=limitation)
+        await self.blueprint.dependencies.start(stack)
+        stack.push_async_callback(self.gateway.close)
+        stack.push_async_callback(self._lanes.close)
+        stack.callback(asyncio.create_task(self._prune_receipts()).cancel)
+
+    def job(self, envelope: Envelope) -> Job:
+        """Raises Rejected for a command that has no handler, subject or usable id."""
+        command = envelope.command
+        handler = self.blueprint.handler_for(command)
+        subject = subject_of(command)
+        try:
+            check_key("the id", envelope.id)
+            print_of_command = fingerprint(command)
+        except ValueError as error:
+            raise Rejected(str(error), code="invalid_message") from None
+        context = copy_context()
+        fields = {"id": envelope.id, "command": command.__message_name__, "subject": subject}
+        context.run(log_fields.set, fields)
+        done: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        stream = _stream(handler, subject)
+        return Job(envelope, handler, subject, stream, print_of_command, context, done)
+
+    def submit(self, job: Job) -> asyncio.Future[Result]:
+        if interceptors := self.blueprint.interceptors:
+            job.interception = Interception(job, interceptors, self.options.handler_timeout)
+        self._lanes.add(job)
+        return job.done
+
+    async def _prune_receipts(self) -> None:
+        keep_seconds = self.options.receipt_days * 86_400
+        while keep_seconds:
+            try:
+                # Small batches with pauses, so that commands get the store in between.
+                while await self.store.prune_receipts(keep_seconds, _PRUNE_BATCH) == _PRUNE_BATCH:
+                    await asyncio.sleep(0.02)
+            except StoreUnavailable as outage:
+                log.warning("receipts.not_pruned", cause=outage)
+            await asyncio.sleep(min(60, keep_seconds))
+
+
+def _stream(handler: Handler, subject: str) -> Stream | None:
+    if handler.sourcing is not Sourcing.NONE:
+        return Stream(subject, handler.sourcing, handler.model)
+    return None if handler.condition is SubjectCondition.NONE else Stream(subject, Sourcing.NONE)

@@ -1,0 +1,16 @@
+"""How the engine is tuned."""
+
+from dataclasses import dataclass
+
+from worker.domain.limits import Limits
+
+
+@dataclass(frozen=True)
+class Options(Limits):
+    concurrency: int = 64
+    handler_timeout: float = 30
+    conflict_attempts: int = 10
+    cache_size: int = 10_000
+    receipt_days: float = 7
+    wait_for_store: bool = False
+    """Sit out a store outage, rather than tell the caller."""

@@ -1,0 +1,102 @@
+"""Calls users' code: in its command's context, within bounds, and never to the worker's harm."""
+
+import asyncio
+import inspect
+import threading
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import Future
+from typing import Any
+
+from worker.domain.errors import NonTransientException, TransientException
+from worker.domain.parameters import name_of
+from worker.ops.logs import get_logger
+from worker.router.jobs import Job
+from worker.router.options import Options
+
+log = get_logger(__name__)
+
+_LONG_HOLD_SECONDS = 0.25
+
+
+class HandlerTimeout(TransientException):
+    def __init__(self, seconds: float) -> None:
+        super().__init__(f"the handler did not finish within {seconds:g} s (--handler-timeout)")
+
+
+def call_user_code(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except (SystemExit, asyncio.CancelledError, StopIteration) as error:
+        raise NonTransientException(f"the handler raised {error!r}") from error
+
+
+async def await_user_code(awaitable: Awaitable[Any]) -> Any:
+    try:
+        return await awaitable
+    except SystemExit as error:
+        raise NonTransientException(f"the handler raised {error!r}") from error
+
+
+class Runner:
+    def __init__(self, options: Options) -> None:
+        self.timeout = options.handler_timeout
+        self.slots = asyncio.Semaphore(options.concurrency)
+
+    async def call(self, job: Job, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The handler or one of its hooks: in a thread if the handler is `blocking`."""
+        if job.handler.blocking:
+            value = await self.bounded(_in_thread(job, function, arguments))
+        else:
+            started = time.monotonic()
+            try:
+                value = job.context.run(call_user_code, function, *arguments)
+            finally:
+                if (held := time.monotonic() - started) > _LONG_HOLD_SECONDS:
+                    job.context.run(_warn_of_hold, job.handler.name, held)
+        if value is None or not inspect.isawaitable(value):
+            return value
+        return await self.bounded(asyncio.create_task(await_user_code(value), context=job.context))
+
+    async def bounded(self, running: asyncio.Future[Any]) -> Any:
+        """Does not wait for code that ignores its cancellation."""
+        try:
+            finished, _ = await asyncio.wait([running], timeout=self.timeout)
+        finally:
+            running.cancel()
+        if not finished:
+            raise HandlerTimeout(self.timeout)
+        if running.cancelled():
+            raise NonTransientException("the handler raised CancelledError")
+        return running.result()
+
+    async def notify(self, job: Job, hooks: Iterable[Callable[..., Any]], *arguments: Any) -> None:
+        """Run hooks whose errors must change nothing."""
+        for hook in hooks:
+            try:
+                await self.call(job, hook, *arguments)
+            except Exception as error:
+                job.context.run(log.error, "hook.failed", hook=name_of(hook), exc_info=error)
+
+
+def _warn_of_hold(handler: str, seconds: float) -> None:
+    mend = "declare it with blocking=True, or make it async"
+    log.warning("handler.held_the_loop", handler=handler, seconds=round(seconds, 2), mend=mend)
+
+
+def _in_thread(
+    job: Job, function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> asyncio.Future[Any]:
+    outcome: Future[Any] = Future()
+    outcome.set_running_or_notify_cancel()
+    context = job.context.copy()
+
+    def run() -> None:
+        try:
+            outcome.set_result(context.run(call_user_code, function, *arguments))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # Not a pool: a handler that hangs must cost neither a slot nor a clean exit.
+    threading.Thread(target=run, name=job.handler.name, daemon=True).start()
+    return asyncio.wrap_future(outcome)

@@ -1,0 +1,51 @@
+"""Brings views up to date: from the cache where it can, and always checked against the store."""
+
+from typing import NamedTuple
+
+from worker.domain.messages import Sourcing
+from worker.ops.metrics import Metrics
+from worker.router.gateway import Gateway
+from worker.router.views import Cache, Stream, View
+from worker.stores.contract import PAGE_SIZE, Found, Lookup, Scan
+
+# Reads in a shared batch stay short, so that one long history delays no other subject.
+_COLD_PAGE, _WARM_PAGE = 100, PAGE_SIZE
+
+
+class Request(NamedTuple):
+    stream: Stream
+    base: View | None
+    scan: Scan
+
+
+class Sources:
+    def __init__(self, gateway: Gateway, cache_size: int, metrics: Metrics) -> None:
+        self.gateway = gateway
+        self.cache = Cache(cache_size)
+        self._metrics = metrics
+
+    def request(self, stream: Stream, lookup: Lookup) -> Request:
+        """Add to the lookup what `load` will need."""
+        base = self.cache.get(stream)
+        if stream.sourcing is Sourcing.NONE:
+            scan = Scan(stream.subject, recursive=False, limit=1)
+        elif base is None:
+            scan = Scan(stream.subject, stream.recursive, limit=_COLD_PAGE)
+        else:
+            scan = Scan(stream.subject, stream.recursive, base.position, _WARM_PAGE)
+        lookup.scans.append(scan)
+        return Request(stream, base, scan)
+
+    async def load(self, request: Request, found: Found) -> View:
+        stream, base, scan = request
+        page = found.events[scan]
+        if stream.sourcing is Sourcing.NONE:
+            return View(exists=bool(page))
+        (self._metrics.cache_misses if base is None else self._metrics.cache_hits).inc()
+        view = (base or View()).advanced(stream, page)
+        if len(page) == scan.limit:
+            rest = Scan(stream.subject, stream.recursive, view.position)
+            async for page in self.gateway.store.pages(rest):
+                view = view.advanced(stream, page, shared=False)
+        self.cache.put(stream, view)
+        return view
