@@ -15,8 +15,18 @@ from worker.domain.handlers import ENVELOPE_VALUES, Handler, HandlerFactory
 from worker.domain.lifecycle import AggregateModel, marked_methods
 from worker.domain.limits import Limits
 from worker.domain.messages import Command
-from worker.domain.parameters import Call, Function, Signature, alternatives, is_subclass, name_of
+from worker.domain.parameters import (
+    Call,
+    Function,
+    Getter,
+    Signature,
+    alternatives,
+    is_subclass,
+    name_of,
+)
 from worker.domain.providers import Dependencies
+from worker.domain.snapshots import SnapshotFormat
+from worker.domain.subscribers import Group, groups_of
 from worker.domain.unit_of_work import EventPolicy
 from worker.domain.write_models import Listener, WriteModel, model_returned_by
 
@@ -50,7 +60,10 @@ class Blueprint:
             self._add_handler(handler)
         self.interceptors = [self._interceptor(each) for each in self._signatures("interceptor")]
         self.error_hooks = [_error_hook(each.target) for each in self.declared("error_hook")]
+        self.groups = self._groups()
         self.events.discover(self.functions())
+        for each in self.declared("snapshot"):
+            self._add_snapshots(each.target, *each.options)
 
     def declared(self, kind: str) -> list[Declaration]:
         return [each for each in self._declarations if each.kind == kind]
@@ -135,6 +148,27 @@ class Blueprint:
             raise ConfigurationError(
                 f"{other.name} and {handler.name} both handle {name!r}; {mend}"
             )
+
+    def _groups(self) -> dict[str, Group]:
+        declared = self.declared("subscriber")
+        members = [(Signature(each.target, each.namespace), each.options) for each in declared]
+        groups = groups_of(members, self.dependencies.getters)
+        for group in groups.values():
+            for listener, _ in group.subscribers:
+                self.events.add_all(listener.accepts)
+        return groups
+
+    def _add_snapshots(self, cls: Any, every: int, version: int) -> None:
+        model = self.models.get(cls)
+        if model is None or model.stored:
+            raise ConfigurationError(
+                f"domain.snapshot({name_of(cls)}): no events are replayed into it; name a class "
+                "that a rebuilder returns, or an event-sourced aggregate that is included"
+            )
+        code = [cls, *(each.target for each in self.declared("upcaster"))]
+        for listener in model.listeners:
+            code += [listener.call.function, *listener.accepts]
+        model.snapshots = SnapshotFormat(cls, every, version, code)
 
     def _interceptor(self, signature: Signature) -> Interceptor:
         command = signature.single(

@@ -12,6 +12,7 @@ from worker.domain.event_types import Upcast, Upcaster
 from worker.domain.messages import Envelope, Event, Sourcing
 from worker.domain.parameters import Function, is_subclass
 from worker.domain.records import RecordedEvent
+from worker.domain.subscribers import Subscription
 
 F = TypeVar("F", bound=Function)
 U = TypeVar("U", bound=Upcast)
@@ -66,7 +67,7 @@ class Domain:
     ) -> F: ...
     @overload
     def handle(
-        self, *, sourcing: Sourcing = ..., blocking: bool = ..., category: str | None = ...
+        self, /, *, sourcing: Sourcing = ..., blocking: bool = ..., category: str | None = ...
     ) -> Callable[[F], F]: ...
     def handle(self, function: Any = None, /, **options: Any) -> Any:
         """Declare the one handler of a command class.
@@ -102,6 +103,28 @@ class Domain:
     def on_error(self, function: ErrorHook) -> ErrorHook:
         """Be told of each final failure, with the exception and the envelope."""
         return self._declare("error_hook", function)
+
+    def subscribe(
+        self,
+        *,
+        group: str,
+        subject: str | None = None,
+        park_after: int | None = None,
+        setup: str | Iterable[str] | None = None,
+        blocking: bool = False,
+    ) -> Callable[[F], F]:
+        """Declare an event handler. A group has one checkpoint, and one worker at a time runs it.
+
+        `subject` limits the group to a subtree. An event that fails stops the group, or after
+        `park_after` attempts is set aside. `setup` is SQL to run before the first event.
+        """
+        statements = None if setup is None else (setup,) if isinstance(setup, str) else tuple(setup)
+        options = Subscription(group, subject, park_after, statements, blocking)
+        return lambda function: self._declare("subscriber", function, options)
+
+    def snapshot(self, model: type, *, every: int = 1000, version: int = 1) -> None:
+        """Save a write model after so many events. Raise `version` to discard those saved."""
+        self._declare("snapshot", model, (every, version))
 
     def include(self, part: T) -> T:
         """Add an aggregate class, a handler object, an event class or another domain."""

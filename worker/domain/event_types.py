@@ -31,7 +31,9 @@ class Upcaster:
 class EventTypes:
     def __init__(self, upcasters: Iterable[Upcaster], *, camel_case: bool) -> None:
         self.classes: dict[str, type[Event]] = {}
-        self._camel_case = camel_case
+        self.camel_case = camel_case
+        self.exact = False
+        """Refuse an event that would read back different, not only one that would not read."""
         self._upcasters: dict[str, list[Upcaster]] = {}
         for upcaster in upcasters:
             rivals = self._upcasters.setdefault(upcaster.type, [])
@@ -46,6 +48,11 @@ class EventTypes:
                 f"the events {known.__module__}.{known.__name__} and {cls.__module__}."
                 f"{cls.__name__} are both named {cls.__message_name__!r}; give one another name="
             )
+
+    def add_all(self, accepted: Iterable[type]) -> None:
+        for cls in accepted:
+            if cls is not Event and issubclass(cls, Event):
+                self.add(cls)
 
     def discover(self, functions: Iterable[Function]) -> None:
         """Add the events that these functions can see. Events already added keep their names."""
@@ -67,8 +74,11 @@ class EventTypes:
                 f"domain.include({cls.__name__}), and make sure no other event has its name"
             )
         try:
-            payload = event.model_dump_json(by_alias=self._camel_case, round_trip=True)
-            return payload, cls.model_validate_json(payload)
+            payload = event.model_dump_json(by_alias=self.camel_case, round_trip=True)
+            stored = cls.model_validate_json(payload)
+            if self.exact and stored != event:
+                raise ValueError(f"{event!r} reads back as {stored!r}")
+            return payload, stored
         except ValueError as error:
             problem = f"{cls.__name__} does not survive serialisation: {error}"
             raise NonTransientException(problem) from error

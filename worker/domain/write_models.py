@@ -28,6 +28,7 @@ from worker.domain.parameters import (
     without_none,
 )
 from worker.domain.records import NO_EVENT, EventRow, RecordedEvent
+from worker.domain.snapshots import SnapshotFormat
 from worker.domain.subjects import Subject
 
 _ATOMS = frozenset(
@@ -117,6 +118,7 @@ class WriteModel:
         self.cls = cls
         self.name = name_of(cls)
         self.listeners: list[Listener] = []
+        self.snapshots: SnapshotFormat | None = None
         self.copyable = True
         self.reads_recorded = False
         self._events = events
@@ -125,9 +127,7 @@ class WriteModel:
     def listen(self, listener: Listener) -> None:
         self.listeners.append(listener)
         self.reads_recorded |= listener.reads_recorded
-        for cls in listener.accepts:
-            if cls not in (Event, object):
-                self._events.add(cls)
+        self._events.add_all(listener.accepts)
 
     def apply(self, state: Any, event: Event, row: EventRow) -> Any:
         calls = self._matches.get(type(event))

@@ -1,7 +1,9 @@
 """Structured logs: readable on a terminal, JSON elsewhere, and never holding a secret."""
 
 import logging
+import os
 import re
+import socket
 import sys
 from contextvars import ContextVar
 from typing import Any, Literal
@@ -33,6 +35,10 @@ def printable(text: str, *, lines: bool = False) -> str:
 def shortened(text: str, length: int) -> str:
     """Keep both ends: a traceback's cause is in its last lines."""
     return text if len(text) <= length else f"{text[: length // 2]} … {text[-length // 2 :]}"
+
+
+def worker_name() -> str:
+    return f"{socket.gethostname()}:{os.getpid()}"
 
 
 def _add_fields(_: Any, __: str, event: EventDict) -> EventDict:

@@ -28,13 +28,19 @@ class Metrics:
         self.batch_size = self._histogram("batch_size", "Commands in one commit", _SIZES)
         self.cache_hits = counter("cache_hits", "Loads that began from cached state")
         self.cache_misses = counter("cache_misses", "Loads that began from nothing or a snapshot")
+        self.ready = gauge("ready", "Processes that would pass /readyz")
         self.in_flight = gauge("in_flight", "Deliveries not yet acknowledged")
+        self.subscription_lag = gauge(
+            "subscription_lag", "Events that a group has yet to handle", "group"
+        )
 
     def _counter(self, name: str, help: str, *labels: str) -> Counter:
         return Counter(f"cqrs_{name}", help, labels, registry=self.registry)
 
-    def _gauge(self, name: str, help: str) -> Gauge:
-        return Gauge(f"cqrs_{name}", help, registry=self.registry, multiprocess_mode="livesum")
+    def _gauge(self, name: str, help: str, *labels: str) -> Gauge:
+        return Gauge(
+            f"cqrs_{name}", help, labels, registry=self.registry, multiprocess_mode="livesum"
+        )
 
     def _histogram(
         self, name: str, help: str, buckets: tuple[float, ...], *labels: str

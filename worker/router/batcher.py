@@ -11,10 +11,13 @@ Answer = TypeVar("Answer")
 
 
 class Batcher(Generic[Request, Answer]):
-    """Never waits to fill a batch."""
+    """Never waits to fill a batch. Unless `together`, its requests go out side by side."""
 
-    def __init__(self, send: Callable[[Sequence[Request]], Awaitable[Sequence[Answer]]]) -> None:
+    def __init__(
+        self, send: Callable[[Sequence[Request]], Awaitable[Sequence[Answer]]], *, together: bool
+    ) -> None:
         self._send = send
+        self._together = together
         self._waiting: list[tuple[Request, asyncio.Future[Answer]]] = []
         self._task: asyncio.Task[None] | None = None
 
@@ -34,7 +37,10 @@ class Batcher(Generic[Request, Answer]):
         try:
             while self._waiting:
                 batch, self._waiting = self._waiting, []
-                await self._flush(batch)
+                if self._together:
+                    await self._flush(batch)
+                else:
+                    await asyncio.gather(*(self._flush([each]) for each in batch))
         finally:
             self._task = None
 

@@ -33,7 +33,10 @@ class Endings:
         if retry and job.delays:
             await self._retry_in_place(job, decision.error)
         else:
-            await self.end(job, Result(decision.outcome, decision.error, decision.value, retry))
+            result = Result(
+                decision.outcome, decision.error, decision.value, retry, 1, decision.work
+            )
+            await self.end(job, result)
 
     async def abandoned(self, decisions: Sequence[Decision], *, in_doubt: bool = False) -> None:
         for decision in decisions:

@@ -1,14 +1,25 @@
 """Puts the router's parts together, and is the one door into them."""
 
 import asyncio
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from contextvars import copy_context
+from typing import Any
+
+from pydantic import PydanticUserError, TypeAdapter
+from pydantic_core import to_json
 
 from worker.domain.blueprint import Blueprint
-from worker.domain.errors import Rejected
+from worker.domain.errors import (
+    ConfigurationError,
+    NonTransientException,
+    Rejected,
+    TransientException,
+)
 from worker.domain.handlers import Handler
 from worker.domain.limits import check_key
 from worker.domain.messages import Envelope, Sourcing, SubjectCondition, subject_of
+from worker.domain.survey import events_of
+from worker.ops import tracing
 from worker.ops.logs import get_logger, log_fields
 from worker.ops.metrics import Metrics
 from worker.router.decider import Decider
@@ -38,7 +49,7 @@ class Engine:
         self.metrics = metrics = Metrics()
         self.gateway = Gateway(store, metrics)
         runner = Runner(options)
-        sources = Sources(self.gateway, options.cache_size, metrics)
+        self.sources = sources = Sources(self.gateway, options.cache_size, metrics)
         endings = Endings(blueprint, runner, metrics)
         rounds = Rounds(sources, Decider(blueprint, runner), endings)
         self._lanes = Lanes(rounds, endings, sources, options, metrics)
@@ -47,6 +58,11 @@ class Engine:
         """With the store open. Everything ends, in reverse, when the stack does."""
         for limitation in self.store.limitations:
             log.warning("store.limitation", limitation=limitation)
+        for name in events_of(self.blueprint):
+            try:
+                self.store.check_type(name)
+            except ValueError as error:
+                raise ConfigurationError(str(error)) from None
         await self.blueprint.dependencies.start(stack)
         stack.push_async_callback(self.gateway.close)
         stack.push_async_callback(self._lanes.close)
@@ -57,6 +73,10 @@ class Engine:
         command = envelope.command
         handler = self.blueprint.handler_for(command)
         subject = subject_of(command)
+        try:
+            self.store.check_subject(subject)
+        except ValueError as error:
+            raise Rejected(str(error), code="invalid_command") from None
         try:
             check_key("the id", envelope.id)
             print_of_command = fingerprint(command)
@@ -75,6 +95,16 @@ class Engine:
         self._lanes.add(job)
         return job.done
 
+    async def send(self, envelope: Envelope) -> Any:
+        """For callers in this process: the handler's result, or what the command ended in."""
+        job = self.job(tracing.carried(envelope))
+        outcome, error, value, *_ = await self.submit(job)
+        if isinstance(error, TransientException | NonTransientException):
+            raise error
+        if error is not None:
+            raise NonTransientException(f"{job.handler.name} raised {error!r}") from error
+        return _typed(outcome.result, job.handler.returns) if outcome.duplicate else value
+
     async def _prune_receipts(self) -> None:
         keep_seconds = self.options.receipt_days * 86_400
         while keep_seconds:
@@ -91,3 +121,10 @@ def _stream(handler: Handler, subject: str) -> Stream | None:
     if handler.sourcing is not Sourcing.NONE:
         return Stream(subject, handler.sourcing, handler.model)
     return None if handler.condition is SubjectCondition.NONE else Stream(subject, Sourcing.NONE)
+
+
+def _typed(result: Any, annotation: Any) -> Any:
+    """A receipt holds JSON. The handler's return annotation says what that once was."""
+    with suppress(PydanticUserError, ValueError):
+        return TypeAdapter(annotation).validate_json(to_json(result))
+    return result

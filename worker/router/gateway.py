@@ -16,10 +16,11 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 class Gateway:
     def __init__(self, store: Store, metrics: Metrics) -> None:
         self.store = store
-        self.read = Batcher(self._read)
-        self.append = Batcher(self._append)
+        self.read = Batcher(self._read, together=store.batches)
+        self.append = Batcher(self._append, together=store.batches)
         self.available = True
         self._metrics = metrics
+        self._next_append: asyncio.Future[None] | None = None
         self._pause_seconds = _FIRST_PAUSE
         self._pause: asyncio.Task[None] | None = None
 
@@ -36,7 +37,15 @@ class Gateway:
         appended = await self.store.append(chains)
         self._metrics.batch_size.observe(sum(len(each.first_events) for each in appended))
         self.recovered()
+        if self._next_append:
+            self._next_append.set_result(None)
+            self._next_append = None
         return appended
+
+    def next_append(self) -> asyncio.Future[None]:
+        """Lets followers hear of this process's commits without polling."""
+        self._next_append = self._next_append or asyncio.get_running_loop().create_future()
+        return self._next_append
 
     def recovered(self) -> None:
         if not self.available:

@@ -26,6 +26,8 @@ class Result(NamedTuple):
     retry: bool = False
     """The failure is transient, and the sender has attempts left."""
     attempts: int = 1
+    work: Work | None = None
+    """What the handler did, if that was committed just now."""
 
 
 @dataclass(slots=True, eq=False)

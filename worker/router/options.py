@@ -12,5 +12,6 @@ class Options(Limits):
     conflict_attempts: int = 10
     cache_size: int = 10_000
     receipt_days: float = 7
+    group_lease: float = 5
     wait_for_store: bool = False
     """Sit out a store outage, rather than tell the caller."""

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from worker.domain.errors import ConcurrencyException
 from worker.domain.handlers import Handler
 from worker.domain.write_models import NotCopyable
+from worker.ops import tracing
 from worker.router.decider import Decider
 from worker.router.endings import Endings
 from worker.router.jobs import Decision, Job
@@ -106,9 +107,9 @@ class Rounds:
         first = decisions[0].job
         turn = min(_TURN_SECONDS + 2 * seconds_spent, _LONGEST_TURN_SECONDS)
         try:
-            appended = await self._gateway.append(
-                Chain([decision.step for decision in decisions], first.subject, turn)
-            )
+            with tracing.appending(decision.job.context for decision in decisions):
+                chain = Chain([decision.step for decision in decisions], first.subject, turn)
+                appended = await self._gateway.append(chain)
         except StoreUnavailable as outage:
             await self._endings.abandoned(decisions, in_doubt=outage.in_doubt)
             raise

@@ -1,17 +1,14 @@
 """The router as users see it: commands handled in this process, with no broker."""
 
 from collections.abc import Mapping
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from datetime import datetime
 from typing import Any, Self
 from uuid import uuid4
 
-from pydantic import PydanticUserError, TypeAdapter
-from pydantic_core import to_json
-
 from worker.domain.blueprint import Blueprint
 from worker.domain.domain import Domain
-from worker.domain.errors import ConfigurationError, NonTransientException, TransientException
+from worker.domain.errors import ConfigurationError
 from worker.domain.messages import Command, Envelope, check_deadline
 from worker.domain.outcomes import Outcome
 from worker.domain.records import RecordedEvent
@@ -85,13 +82,7 @@ class Router:
             metadata.get("correlation_id"),
             check_deadline(deadline),
         )
-        job = self._engine.job(envelope)
-        outcome, error, value, *_ = await self._engine.submit(job)
-        if isinstance(error, TransientException | NonTransientException):
-            raise error
-        if error is not None:
-            raise NonTransientException(f"{job.handler.name} raised {error!r}") from error
-        return _typed(outcome.result, job.handler.returns) if outcome.duplicate else value
+        return await self._engine.send(envelope)
 
     async def outcome(self, id: str) -> Outcome | None:
         """How the command with this id ended; None if it has not, or its receipt was pruned."""
@@ -107,10 +98,3 @@ class Router:
         """A subject's events as stored, before any upcasting."""
         pages = self._engine.store.pages(Scan(check_subject(subject), recursive))
         return [row.recorded() async for page in pages for row in page]
-
-
-def _typed(result: Any, annotation: Any) -> Any:
-    """A receipt holds JSON. The handler's return annotation says what that once was."""
-    with suppress(PydanticUserError, ValueError):
-        return TypeAdapter(annotation).validate_json(to_json(result))
-    return result

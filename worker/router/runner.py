@@ -6,9 +6,11 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import Future
+from contextvars import Context
 from typing import Any
 
 from worker.domain.errors import NonTransientException, TransientException
+from worker.domain.handlers import Handler
 from worker.domain.parameters import name_of
 from worker.ops.logs import get_logger
 from worker.router.jobs import Job
@@ -16,7 +18,7 @@ from worker.router.options import Options
 
 log = get_logger(__name__)
 
-_LONG_HOLD_SECONDS = 0.25
+_SLOW_SECONDS, _LONG_HOLD_SECONDS = 0.02, 0.25
 
 
 class HandlerTimeout(TransientException):
@@ -38,37 +40,55 @@ async def await_user_code(awaitable: Awaitable[Any]) -> Any:
         raise NonTransientException(f"the handler raised {error!r}") from error
 
 
+async def bounded(running: asyncio.Future[Any], timeout: float) -> Any:
+    """Does not wait for code that ignores its cancellation."""
+    try:
+        finished, _ = await asyncio.wait([running], timeout=timeout)
+    finally:
+        running.cancel()
+    if not finished:
+        raise HandlerTimeout(timeout)
+    if running.cancelled():
+        raise NonTransientException("the handler raised CancelledError")
+    return running.result()
+
+
 class Runner:
     def __init__(self, options: Options) -> None:
         self.timeout = options.handler_timeout
         self.slots = asyncio.Semaphore(options.concurrency)
+        self._slow: set[Handler] = set()
+        self._slow_turn = asyncio.Lock()
 
     async def call(self, job: Job, function: Callable[..., Any], *arguments: Any) -> Any:
         """The handler or one of its hooks: in a thread if the handler is `blocking`."""
         if job.handler.blocking:
-            value = await self.bounded(_in_thread(job, function, arguments))
+            value = await bounded(
+                in_thread(job.handler.name, job.context.copy(), function, arguments), self.timeout
+            )
         else:
-            started = time.monotonic()
-            try:
-                value = job.context.run(call_user_code, function, *arguments)
-            finally:
-                if (held := time.monotonic() - started) > _LONG_HOLD_SECONDS:
-                    job.context.run(_warn_of_hold, job.handler.name, held)
+            if job.handler in self._slow:
+                # One for each turn of the loop, so that commits and heartbeats go on in between.
+                async with self._slow_turn:
+                    await asyncio.sleep(0)
+            value = self._on_the_loop(job, function, arguments)
         if value is None or not inspect.isawaitable(value):
             return value
-        return await self.bounded(asyncio.create_task(await_user_code(value), context=job.context))
+        return await bounded(
+            asyncio.create_task(await_user_code(value), context=job.context), self.timeout
+        )
 
-    async def bounded(self, running: asyncio.Future[Any]) -> Any:
-        """Does not wait for code that ignores its cancellation."""
+    def _on_the_loop(
+        self, job: Job, function: Callable[..., Any], arguments: tuple[Any, ...]
+    ) -> Any:
+        started = time.monotonic()
         try:
-            finished, _ = await asyncio.wait([running], timeout=self.timeout)
+            return job.context.run(call_user_code, function, *arguments)
         finally:
-            running.cancel()
-        if not finished:
-            raise HandlerTimeout(self.timeout)
-        if running.cancelled():
-            raise NonTransientException("the handler raised CancelledError")
-        return running.result()
+            held = time.monotonic() - started
+            (self._slow.add if held > _SLOW_SECONDS else self._slow.discard)(job.handler)
+            if held > _LONG_HOLD_SECONDS:
+                job.context.run(_warn_of_hold, job.handler.name, held)
 
     async def notify(self, job: Job, hooks: Iterable[Callable[..., Any]], *arguments: Any) -> None:
         """Run hooks whose errors must change nothing."""
@@ -84,12 +104,11 @@ def _warn_of_hold(handler: str, seconds: float) -> None:
     log.warning("handler.held_the_loop", handler=handler, seconds=round(seconds, 2), mend=mend)
 
 
-def _in_thread(
-    job: Job, function: Callable[..., Any], arguments: tuple[Any, ...]
+def in_thread(
+    name: str, context: Context, function: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> asyncio.Future[Any]:
     outcome: Future[Any] = Future()
     outcome.set_running_or_notify_cancel()
-    context = job.context.copy()
 
     def run() -> None:
         try:
@@ -98,5 +117,5 @@ def _in_thread(
             outcome.set_exception(error)
 
     # Not a pool: a handler that hangs must cost neither a slot nor a clean exit.
-    threading.Thread(target=run, name=job.handler.name, daemon=True).start()
+    threading.Thread(target=run, name=name, daemon=True).start()
     return asyncio.wrap_future(outcome)

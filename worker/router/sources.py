@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from worker.domain.messages import Sourcing
 from worker.ops.metrics import Metrics
+from worker.router import snapshots
 from worker.router.gateway import Gateway
 from worker.router.views import Cache, Stream, View
 from worker.stores.contract import PAGE_SIZE, Found, Lookup, Scan
@@ -15,7 +16,8 @@ _COLD_PAGE, _WARM_PAGE = 100, PAGE_SIZE
 class Request(NamedTuple):
     stream: Stream
     base: View | None
-    scan: Scan
+    scan: Scan | None
+    """None while a snapshot has yet to say where to start."""
 
 
 class Sources:
@@ -29,23 +31,35 @@ class Sources:
         base = self.cache.get(stream)
         if stream.sourcing is Sourcing.NONE:
             scan = Scan(stream.subject, recursive=False, limit=1)
-        elif base is None:
-            scan = Scan(stream.subject, stream.recursive, limit=_COLD_PAGE)
-        else:
+        elif base is not None:
             scan = Scan(stream.subject, stream.recursive, base.position, _WARM_PAGE)
+        elif stream.model and stream.model.snapshots:
+            lookup.documents.append(snapshots.snapshot_key(stream))
+            return Request(stream, None, None)
+        else:
+            scan = Scan(stream.subject, stream.recursive, limit=_COLD_PAGE)
         lookup.scans.append(scan)
         return Request(stream, base, scan)
 
     async def load(self, request: Request, found: Found) -> View:
         stream, base, scan = request
-        page = found.events[scan]
-        if stream.sourcing is Sourcing.NONE:
-            return View(exists=bool(page))
+        if scan and stream.sourcing is Sourcing.NONE:
+            return View(exists=bool(found.events[scan]))
         (self._metrics.cache_misses if base is None else self._metrics.cache_hits).inc()
-        view = (base or View()).advanced(stream, page)
+        if scan is None:
+            base = snapshots.restore(stream, found)
+            scan = Scan(stream.subject, stream.recursive, (base or _EMPTY).position, _COLD_PAGE)
+            found = await self.gateway.read(Lookup([scan]))
+        base, page = base or _EMPTY, found.events[scan]
+        view = base.advanced(stream, page)
         if len(page) == scan.limit:
             rest = Scan(stream.subject, stream.recursive, view.position)
             async for page in self.gateway.store.pages(rest):
                 view = view.advanced(stream, page, shared=False)
         self.cache.put(stream, view)
+        if stream.model and stream.model.snapshots:
+            snapshots.save_if_due(stream, base, view, self.gateway)
         return view
+
+
+_EMPTY = View()

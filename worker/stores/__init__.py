@@ -15,6 +15,11 @@ def store_for(url: str, password: str | None = None) -> Store:
             from worker.stores.postgres import PostgresStore
 
             return PostgresStore(url, password)
+        case "esdb" | "esdbs":
+            from worker.stores.esdb import EsdbStore
+
+            return EsdbStore(url, password)
     raise ConfigurationError(
-        "the store URL must look like sqlite:///file.db or postgresql://user@host/database"
+        "the store URL must look like sqlite:///file.db, postgresql://user@host/database or "
+        "esdb://TOKEN@host:3000"
     )

@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 from uuid import uuid4
 
 from worker.domain.errors import NonTransientException, TransientException
 from worker.domain.outcomes import Status
 from worker.domain.preconditions import Precondition
 from worker.domain.records import NO_EVENT, EventRow
+from worker.domain.subscribers import Transaction
 
 PAGE_SIZE = 1000
 
@@ -124,8 +126,36 @@ class Appended(NamedTuple):
     """What stopped the next step."""
 
 
+class ProjectionTransaction(Transaction):
+    """Rolled back, unless `commit_with` succeeds."""
+
+    open = True
+
+    async def execute(self, sql: str, *arguments: Any) -> list[tuple[Any, ...]]:
+        if not self.open:
+            raise NonTransientException(
+                "the transaction has ended; use it before the handler returns"
+            )
+        return await self._execute(sql, arguments)
+
+    @abstractmethod
+    async def _execute(self, sql: str, arguments: tuple[Any, ...]) -> list[tuple[Any, ...]]: ...
+
+    @abstractmethod
+    async def commit_with(self, step: Step) -> bool:
+        """Commit, together with the step, if its guards hold."""
+
+
 class Store(ABC):
     max_chain: ClassVar[int] = 512
+    batches: ClassVar[bool] = True
+    """Whether several chains are appended in one transaction."""
+    has_sql: ClassVar[bool] = True
+    single_writer: ClassVar[bool] = False
+    """Whether an open transaction keeps every other writer waiting."""
+    poll_seconds: ClassVar[float] = 0.02
+    """How often an idle follower looks for what other processes have written."""
+    first_event: ClassVar[int] = 1
 
     identity: str
     """Made with the schema, so that two stores never share one."""
@@ -135,6 +165,12 @@ class Store(ABC):
 
     def __init__(self) -> None:
         self.writer = uuid4().hex
+
+    def check_subject(self, subject: str) -> None:  # noqa: B027
+        """Raise ValueError for a subject that this store cannot hold."""
+
+    def check_type(self, name: str) -> None:  # noqa: B027
+        """Raise ValueError for an event type that this store cannot hold."""
 
     @abstractmethod
     async def open(self, *, create: bool = True) -> None:
@@ -158,6 +194,16 @@ class Store(ABC):
     async def prune_receipts(self, older_than_seconds: float, limit: int) -> int:
         """Delete up to `limit` old receipts, and say how many."""
 
+    @abstractmethod
+    async def newest_event(self) -> int: ...
+
+    @abstractmethod
+    async def documents(self, prefix: str) -> dict[str, Document]: ...
+
+    @abstractmethod
+    def transaction(self) -> AbstractAsyncContextManager[ProjectionTransaction]:
+        """Only if `has_sql`."""
+
     async def pages(self, scan: Scan) -> AsyncIterator[list[EventRow]]:
         """All events after the scan's start, a page at a time."""
         while page := (await self.read(Lookup([scan]))).events[scan]:
@@ -169,7 +215,9 @@ class Store(ABC):
     async def document(self, key: str) -> Document:
         return (await self.read(Lookup(documents=[key]))).documents.get(key, Document())
 
-    async def put(self, key: str, data: str | None, *, if_version: int | None = None) -> bool:
-        guards: list[Guard] = [] if if_version is None else [DocumentIsAt(key, if_version)]
-        [appended] = await self.append([Chain([Step(guards, documents={key: data})])])
+    async def put(self, key: str, data: str | None) -> None:
+        await self.write(Step(documents={key: data}))
+
+    async def write(self, step: Step) -> bool:
+        [appended] = await self.append([Chain([step])])
         return appended.conflict is None

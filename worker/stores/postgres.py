@@ -1,33 +1,31 @@
 """The store for many workers. Each read and each append is one call of a server-side function."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from operator import attrgetter
 from typing import Any
 
-from pydantic_core import from_json, to_json
+from pydantic_core import from_json
 
 from worker.domain.errors import ConfigurationError
-from worker.domain.preconditions import SubjectIsOnEventId, SubjectIsPopulated
-from worker.domain.records import NO_EVENT, EventRow
-from worker.domain.subjects import ancestors
+from worker.domain.records import EventRow
 from worker.ops.addresses import Address
 from worker.stores.contract import (
     Appended,
     Chain,
     Document,
-    DocumentIsAt,
     Found,
-    Guard,
     Lookup,
+    ProjectionTransaction,
     Receipt,
-    Step,
     Store,
     StoreRefused,
     StoreUnavailable,
-    Unchanged,
 )
+from worker.stores.postgres_batches import encode, encode_chains
 from worker.stores.postgres_pool import Connection, Pool, mistake_behind
+from worker.stores.postgres_projection import PostgresProjection
 from worker.stores.sql_files import pending_migrations, queries
 
 
@@ -42,7 +40,13 @@ class PostgresStore(Store):
             name: sql.replace("{schema}", f'"{self._schema}"')
             for name, sql in queries("postgres").items()
         }
-        self._pool = Pool(address)
+        try:
+            timeout = float(address.options.pop("timeout", 15))
+        except ValueError:
+            raise ConfigurationError("the store's ?timeout= is a number of seconds") from None
+        self._pool = Pool(address, size=4, timeout=timeout)
+        # Apart, so that slow projections cannot keep commands waiting for a connection.
+        self._projections = Pool(address, size=32, timeout=max(timeout, 120))
 
     def __str__(self) -> str:
         return f"{self._pool.address}?schema={self._schema}"
@@ -95,9 +99,10 @@ class PostgresStore(Store):
 
     async def close(self) -> None:
         await self._pool.close()
+        await self._projections.close()
 
     async def read(self, lookup: Lookup) -> Found:
-        events, receipts, documents, must_wait = await self._call("read", lookup)
+        events, receipts, documents, must_wait = await self._call("read", encode(lookup))
         pages: list[list[EventRow]] = [[] for _ in lookup.scans]
         for index, *columns in events or ():
             pages[index].append(EventRow._make(columns))
@@ -112,16 +117,37 @@ class PostgresStore(Store):
         )
 
     async def append(self, chains: Sequence[Chain]) -> list[Appended]:
-        batch = [(c.subject, c.turn_seconds, [_step(step) for step in c.steps]) for c in chains]
-        return list(map(Appended._make, await self._call("append", batch)))
+        return list(map(Appended._make, await self._call("append", encode_chains(chains))))
 
-    async def _call(self, function: str, argument: object) -> Any:
-        try:
-            text = to_json(argument).decode()
-        except ValueError as error:
-            raise StoreRefused(f"{self} refused a value: {error}") from error
+    async def _call(self, function: str, text: str) -> Any:
         async with self._pool.connection() as connection:
             return from_json(await connection.fetchval(self._sql[function], self.writer, text))
+
+    @asynccontextmanager
+    async def transaction(self) -> AsyncIterator[ProjectionTransaction]:
+        async with self._projections.connection() as connection:
+            await connection.execute(self._sql["begin_projection"])
+            transaction = PostgresProjection(connection, self._sql, self.writer)
+            try:
+                yield transaction
+            except Exception as error:
+                failure: Exception | None = error
+            else:
+                failure = None
+            transaction.open = False
+            if connection.is_in_transaction():
+                connection.terminate()  # rolls back, even if a statement still runs
+        if failure:  # raised out here, where the pool does not take it for an outage
+            raise failure
+
+    async def newest_event(self) -> int:
+        async with self._pool.connection() as connection:
+            return int(await connection.fetchval(self._sql["newest_event"]))
+
+    async def documents(self, prefix: str) -> dict[str, Document]:
+        async with self._pool.connection() as connection:
+            rows = await connection.fetch(self._sql["documents"], prefix)
+        return {key: Document(data, version) for key, data, version in rows}
 
     async def receipts_for(self, subject: str, limit: int) -> list[Receipt]:
         async with self._pool.connection() as connection:
@@ -133,23 +159,3 @@ class PostgresStore(Store):
             return int(
                 await connection.fetchval(self._sql["prune_receipts"], older_than_seconds, limit)
             )
-
-
-def _step(step: Step) -> tuple[object, ...]:
-    return (
-        [_guard(guard) for guard in step.guards],
-        [(*event[:5], ancestors(event.subject)) for event in step.events],
-        list(step.documents.items()),
-        step.receipt and step.receipt[:6],
-        step.redriven,
-    )
-
-
-def _guard(guard: Guard) -> tuple[str, str, int]:
-    if isinstance(guard, Unchanged):
-        return "subtree" if guard.recursive else "subject", guard.subject, guard.position
-    if isinstance(guard, DocumentIsAt):
-        return "document", guard.key, guard.version
-    if isinstance(guard, SubjectIsOnEventId):
-        return "is", guard.subject, int(guard.event_id)
-    return "is not" if isinstance(guard, SubjectIsPopulated) else "is", guard.subject, NO_EVENT

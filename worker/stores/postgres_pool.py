@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 else:
     Connection = asyncpg.Connection
 
-_SIZE = 4
 _CONNECT_SECONDS = 10
 _BAD_VALUE_CLASSES = ("22", "54")
 _DRIVER_ERRORS = (
@@ -33,14 +32,11 @@ _DRIVER_ERRORS = (
 class Pool:
     """asyncpg's own pool waits for a silent server to confirm a cancel; this one hangs up."""
 
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, size: int, timeout: float) -> None:
         self.address = address
-        try:
-            self.timeout = float(address.options.pop("timeout", 15))
-        except ValueError:
-            raise ConfigurationError("the store's ?timeout= is a number of seconds") from None
+        self.timeout = timeout
         self._idle: list[Connection] = []
-        self._slots = asyncio.Semaphore(_SIZE)
+        self._slots = asyncio.Semaphore(size)
 
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Connection]:

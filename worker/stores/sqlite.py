@@ -5,6 +5,7 @@ import sqlite3
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,14 +13,17 @@ from worker.domain.errors import ConfigurationError
 from worker.stores.contract import (
     Appended,
     Chain,
+    Document,
     Found,
     Lookup,
+    ProjectionTransaction,
     Receipt,
     Store,
     StoreRefused,
     StoreUnavailable,
 )
 from worker.stores.sql_files import migrations, pending_migrations
+from worker.stores.sqlite_projection import Projections
 from worker.stores.sqlite_transaction import Transaction
 
 T = TypeVar("T")
@@ -30,6 +34,8 @@ _MISCONFIGURED = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE
 
 
 class SqliteStore(Store):
+    single_writer = True
+
     def __init__(self, url: str) -> None:
         super().__init__()
         path = url.partition("://")[2]
@@ -41,6 +47,7 @@ class SqliteStore(Store):
         self._connection: sqlite3.Connection | None = None
         # One thread owns the connection, and keeps its waits off the event loop.
         self._thread = ThreadPoolExecutor(1, "sqlite")
+        self._projections = Projections(self.connect, self.writer)
 
     def __str__(self) -> str:
         return f"sqlite:///{self.path}"
@@ -87,6 +94,7 @@ class SqliteStore(Store):
         return connection
 
     async def close(self) -> None:
+        await self._projections.close()
         if connection := self._connection:
             self._connection = None
             await self._in_thread(connection.close)
@@ -97,6 +105,15 @@ class SqliteStore(Store):
 
     async def append(self, chains: Sequence[Chain]) -> list[Appended]:
         return await self._transact("IMMEDIATE", lambda transaction: transaction.append(chains))
+
+    def transaction(self) -> AbstractAsyncContextManager[ProjectionTransaction]:
+        return self._projections.transaction()
+
+    async def newest_event(self) -> int:
+        return await self._transact("DEFERRED", Transaction.newest_event)
+
+    async def documents(self, prefix: str) -> dict[str, Document]:
+        return await self._transact("DEFERRED", lambda t: t.documents(prefix))
 
     async def receipts_for(self, subject: str, limit: int) -> list[Receipt]:
         return await self._transact("DEFERRED", lambda t: t.receipts_for(subject, limit))

@@ -44,7 +44,6 @@ class Transaction:
     @contextmanager
     def begin(self, mode: str) -> Iterator[None]:
         self._connection.execute(f"BEGIN {mode}")
-        self._now = datetime.now(UTC)
         try:
             yield
             self._connection.commit()
@@ -71,7 +70,7 @@ class Transaction:
                 statement = ""
 
     def read(self, lookup: Lookup) -> Found:
-        found = Found()
+        found, self._now = Found(), datetime.now(UTC)
         for scan in lookup.scans:
             rows = self.run(f"scan_{_extent(scan.subject, scan.recursive)}", scan._asdict())
             found.events[scan] = list(map(EventRow._make, rows))
@@ -88,12 +87,20 @@ class Transaction:
     def receipts_for(self, subject: str, limit: int) -> list[Receipt]:
         return list(map(Receipt._make, self.run("receipts_for", [subject, limit])))[::-1]
 
+    def documents(self, prefix: str) -> dict[str, Document]:
+        rows = self.run("documents", {"prefix": prefix})
+        return {key: Document(data, version) for key, data, version in rows}
+
+    def newest_event(self) -> int:
+        return self._newest("/", True, 2**62)
+
     def prune(self, older_than_seconds: float, limit: int) -> int:
-        before = _timestamp(self._now - timedelta(seconds=older_than_seconds))
+        before = _timestamp(datetime.now(UTC) - timedelta(seconds=older_than_seconds))
         return self.run("prune_receipts", {"before": before, "limit": limit}).rowcount
 
     def append(self, chains: Sequence[Chain]) -> list[Appended]:
         self._next_id = self.value("next_event_id")
+        self._now = datetime.now(UTC)
         self._time = _timestamp(self._now)
         self.run("drop_expired_turns", [self._now.timestamp()])
         self._contended = bool(self.value("any_turns", [0]))

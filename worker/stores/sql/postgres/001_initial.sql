@@ -265,3 +265,12 @@ BEGIN
     END LOOP;
     RETURN array_to_json(_verdicts);
 END $$;
+
+CREATE FUNCTION save_staged_checkpoint_v1() RETURNS void
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+BEGIN
+    IF append_v1(current_setting('cqrs.writer'), current_setting('cqrs.checkpoint')::jsonb)::jsonb
+            -> 0 ->> 1 IS NOT NULL THEN
+        RAISE 'the checkpoint has moved' USING ERRCODE = 'CQ001';
+    END IF;
+END $$;

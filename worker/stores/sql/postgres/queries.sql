@@ -40,3 +40,20 @@ WITH pruned AS (
     )) RETURNING 1
 )
 SELECT count(*) FROM pruned
+
+-- name: newest_event
+SELECT coalesce(max(id), -1) FROM {schema}.events
+
+-- name: documents
+SELECT key, data, version FROM {schema}.documents WHERE key >= $1 AND key < $1 || chr(1114111)
+
+-- name: begin_projection
+-- A worker that stalls must not keep its rows locked against the one that takes over.
+BEGIN; SET LOCAL idle_in_transaction_session_timeout = '35s'
+
+-- name: stage_checkpoint
+SELECT set_config('cqrs.writer', $1, true), set_config('cqrs.checkpoint', $2, true)
+
+-- name: commit_projection
+-- One message, so that the store's lock is never held across the network.
+SET CONSTRAINTS ALL IMMEDIATE; SELECT {schema}.save_staged_checkpoint_v1(); COMMIT

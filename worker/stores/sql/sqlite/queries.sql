@@ -91,3 +91,6 @@ DELETE FROM turns WHERE subject = :subject AND writer = :writer
 
 -- name: drop_expired_turns
 DELETE FROM turns WHERE expires <= ?
+
+-- name: documents
+SELECT key, data, version FROM documents WHERE key >= :prefix AND key < :prefix || char(1114111)

@@ -1,0 +1,71 @@
+"""What can be told about a domain without running it."""
+
+import inspect
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from worker.domain.blueprint import Blueprint
+from worker.domain.errors import Rejected
+from worker.domain.handlers import Handler
+from worker.domain.messages import Event, SubjectCondition
+from worker.domain.parameters import is_subclass
+from worker.domain.subjects import SubjectTemplate
+
+
+def subject_pattern(handler: Handler) -> str:
+    subject = handler.command.__subject__
+    return subject.text if isinstance(subject, SubjectTemplate) else "(computed)"
+
+
+def events_of(blueprint: Blueprint) -> dict[str, type[Event]]:
+    """Without the classes that only serve as bases."""
+    classes = sorted(blueprint.events.classes.items())
+    named = {value for handler in blueprint.handlers.values() for value in _named_by(handler)}
+    return {name: cls for name, cls in classes if cls in named or not cls.__subclasses__()}
+
+
+def rejections_of(handler: Handler) -> list[str]:
+    """The codes that its conditions imply, and of the classes that its code names."""
+    codes = {value.code for value in _named_by(handler) if is_subclass(value, Rejected)}
+    if handler.condition is not SubjectCondition.NONE:
+        codes.add(
+            "subject_missing" if handler.condition is SubjectCondition.EXISTS else "subject_exists"
+        )
+    if handler.repositories:
+        codes.add("subject_missing")
+    if handler.command.__expected_version__ is not None:
+        codes.add("version_mismatch")
+    return sorted(codes)
+
+
+def _named_by(handler: Handler) -> set[Any]:
+    """Classes that the handler names, or the functions and methods that it calls do."""
+    models = [model.cls for model in (handler.model, *handler.repositories) if model]
+    start = inspect.unwrap(getattr(handler.function, "__func__", handler.function))
+    found, waiting = {start}, [start]
+    while waiting:
+        function = waiting.pop()
+        names = set(_names_in(function.__code__))
+        used = [function.__globals__.get(name) for name in names]
+        owners = [*models, *(value for value in used if isinstance(value, ModuleType))]
+        for value in (
+            *used,
+            *(getattr(owner, "__dict__", {}).get(n) for owner in owners for n in names),
+        ):
+            if isinstance(value, type | FunctionType) and value not in found:
+                found.add(value)
+                if isinstance(value, FunctionType) and _package(value) == _package(start):
+                    waiting.append(value)
+    return found
+
+
+def _package(function: Any) -> str:
+    return str(function.__module__).partition(".")[0]
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)

@@ -1,0 +1,35 @@
+"""Interrupts user code that hangs on the event loop, where no asyncio timeout can reach it."""
+
+import asyncio
+import signal
+from types import FrameType
+
+from worker.router.runner import HandlerTimeout, await_user_code, call_user_code
+
+_TICK_SECONDS = 0.5
+_ENTRIES = (call_user_code.__code__, await_user_code.__code__)
+
+
+async def watch_the_loop(timeout: float) -> None:
+    """Run as a task of the main thread. The alarm rings only while the loop fails to put it off."""
+    suspect, ticks = None, 0
+
+    def on_alarm(_: int, frame: FrameType | None) -> None:
+        nonlocal suspect, ticks
+        while frame and frame.f_code not in _ENTRIES:
+            frame = frame.f_back
+        suspect, ticks = frame, ticks + 1 if frame is suspect else 1
+        if frame and ticks * _TICK_SECONDS > timeout:
+            raise HandlerTimeout(timeout)
+
+    if not hasattr(signal, "setitimer"):
+        return
+    previous = signal.signal(signal.SIGALRM, on_alarm)
+    try:
+        while True:
+            suspect = None
+            signal.setitimer(signal.ITIMER_REAL, 2 * _TICK_SECONDS, _TICK_SECONDS)
+            await asyncio.sleep(_TICK_SECONDS)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
