@@ -1,0 +1,1 @@
+"""Commands and replies on RabbitMQ. Knows no SQL."""

@@ -1,0 +1,59 @@
+"""One queue, on a channel of its own, with a task for each delivery."""
+
+import asyncio
+
+from worker.amqp.connection import Channel, Refused
+from worker.amqp.courier import Courier
+from worker.amqp.frames import BrokerUnavailable, Delivery
+from worker.domain.errors import ConfigurationError
+from worker.ops.logs import get_logger
+
+log = get_logger(__name__)
+
+
+class Consumer:
+    def __init__(self, channel: Channel, queue: str, courier: Courier) -> None:
+        self._channel = channel
+        self._queue = queue
+        self._courier = courier
+        self._in_flight = courier.engine.metrics.in_flight
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._accepting = True
+
+    async def start(self, prefetch: int) -> None:
+        await self._channel.consume(self._queue, self._receive, prefetch=prefetch)
+
+    def _receive(self, delivery: Delivery) -> None:
+        if self._accepting:
+            self._tasks.add(asyncio.create_task(self._serve(delivery)))
+
+    async def _serve(self, delivery: Delivery) -> None:
+        self._in_flight.inc()
+        try:
+            await self._courier.serve(delivery, self._queue, self._channel)
+        except Exception as error:
+            if not isinstance(error, BrokerUnavailable | Refused | ConfigurationError):
+                log.exception("delivery.failed")
+            # Ending the connection returns the message, so that none is left unacked for ever.
+            self._channel.connection.tap.abort(str(error))
+        finally:
+            self._in_flight.dec()
+            self._tasks.discard(asyncio.current_task())
+
+    async def finish(self, seconds: float) -> None:
+        """Take no more, give what has arrived some time to end, and hand the rest back."""
+        if self._courier.layout.partitions and self._queue not in self._courier.layout.competing:
+            # Cancelling would let another worker start behind what this one still holds.
+            self._accepting = False
+        else:
+            await self._channel.stop_consuming()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=seconds)
+        await self.abandon()
+        await self._channel.close()
+
+    async def abandon(self) -> None:
+        self._accepting = False
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)

@@ -1,0 +1,91 @@
+"""What a worker publishes for a delivery. Each method waits for the broker's confirm."""
+
+import asyncio
+import math
+import re
+from typing import Any
+
+from tenacity import AsyncRetrying, retry_if_result, wait_exponential
+
+from worker.amqp.connection import Channel
+from worker.amqp.copies import copy_of
+from worker.amqp.frames import BrokerUnavailable, Confirm, Delivery
+from worker.amqp.layout import Layout
+from worker.amqp.properties import PERSISTENT, Properties
+from worker.amqp.topology import Topology
+from worker.amqp.wire import DIRECT_REPLY, JSON, reply_body
+from worker.domain.outcomes import Outcome
+from worker.ops.logs import get_logger
+
+log = get_logger(__name__)
+
+
+class Unpublishable(Exception):
+    """The broker would refuse any copy of this message."""
+
+
+class SizeLimit:
+    """A broker tells its largest message size only by closing the channel of a larger one."""
+
+    bytes: float = math.inf
+
+    def learn_from(self, reason: str) -> None:
+        if found := re.search(r"larger than (?:configured )?max size (\d+)", reason):
+            self.bytes = int(found[1])
+
+
+class Outbox:
+    def __init__(
+        self, channel: Channel, layout: Layout, topology: Topology, limit: SizeLimit
+    ) -> None:
+        self._channel = channel
+        self._layout = layout
+        self._topology = topology
+        self._limit = limit
+        self._declaring: asyncio.Task[None] | None = None
+
+    async def reply(self, delivery: Delivery, outcome: Outcome) -> Confirm:
+        request = delivery.properties
+        queue = request.reply_to or ""
+        if self._layout.owns(queue):
+            return Confirm.REFUSED
+        properties = Properties(
+            JSON, delivery_mode=PERSISTENT, correlation_id=request.correlation_id or outcome.id
+        )
+        body = reply_body(outcome, self._limit.bytes)
+        # Through RabbitMQ 4.1, a mandatory direct reply comes back even when it was delivered.
+        mandatory = not queue.startswith(DIRECT_REPLY)
+        return _known(await self._channel.publish("", queue, properties, body, mandatory=mandatory))
+
+    async def move(
+        self, delivery: Delivery, exchange: str, key: str, headers: dict[str, Any]
+    ) -> None:
+        """Put a copy in one of our queues, however long that takes."""
+        if len(delivery.body) > self._limit.bytes:
+            raise Unpublishable
+        properties = copy_of(delivery.properties, self._channel, headers)
+
+        async def publish() -> Confirm:
+            confirm = _known(await self._channel.publish(exchange, key, properties, delivery.body))
+            if confirm is not Confirm.ROUTED:
+                log.warning("publish.failed", to=key or exchange, cause=confirm.value)
+            if confirm is Confirm.UNROUTABLE:
+                await self._declare_again()
+            return confirm
+
+        if await publish() is not Confirm.ROUTED:
+            await AsyncRetrying(
+                retry=retry_if_result(lambda confirm: confirm is not Confirm.ROUTED),
+                wait=wait_exponential(0.1, max=10),
+            )(publish)
+
+    async def _declare_again(self) -> None:
+        if self._declaring is None or self._declaring.done():
+            self._declaring = asyncio.create_task(self._topology.declare_queues())
+        await asyncio.shield(self._declaring)
+
+
+def _known(confirm: Confirm) -> Confirm:
+    if confirm is Confirm.UNKNOWN:
+        raise BrokerUnavailable(confirm.value)
+    return confirm

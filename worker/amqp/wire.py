@@ -1,0 +1,167 @@
+"""The wire format: what a command message and its reply hold."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+from uuid import uuid4
+
+from pydantic import ValidationError
+from pydantic_core import from_json, to_json
+
+from worker.amqp.bodies import parse_json, text_of
+from worker.amqp.frames import Delivery
+from worker.amqp.properties import Properties, Timestamp
+from worker.domain.blueprint import Blueprint
+from worker.domain.errors import Rejected, invalid_fields
+from worker.domain.limits import Limits, check_key, encode_json
+from worker.domain.messages import Command, Envelope
+from worker.domain.outcomes import Outcome
+from worker.ops.secrets import redact
+
+JSON = "application/json"
+CLOUD_EVENT = "application/cloudevents+json"
+DIRECT_REPLY = "amq.rabbitmq.reply-to"
+MAX_PROPERTIES_BYTES = 64 * 1024
+
+IDEMPOTENCY_KEY = "idempotency-key"
+DEADLINE = "x-deadline"
+SUBJECT = "x-subject"
+ATTEMPT = "x-cqrs-attempt"
+USER_ID = "x-cqrs-user-id"
+CODE = "x-cqrs-code"
+
+_CLOUD_EVENT_KEYS = {"type", "id", "specversion", "source", "subject", "time", "datacontenttype"}
+
+
+@dataclass(slots=True)
+class Request:
+    """As much as is known of a delivery. It fills up as the message is read."""
+
+    delivery: Delivery
+    id: str | None = None
+    name: str | None = None
+    subject: str | None = None
+
+    @property
+    def attempt(self) -> int:
+        attempt = self.delivery.properties.headers.get(ATTEMPT)
+        return attempt if type(attempt) is int and 0 < attempt < 2**31 else 1
+
+    @property
+    def redriven(self) -> bool:
+        """It has been a dead letter, whoever moved it back."""
+        return CODE in self.delivery.properties.headers
+
+    def unpack(self, limits: Limits) -> tuple[Any, dict[str, Any]]:
+        """The command's fields and metadata. Raises Rejected."""
+        try:
+            return self._unpack(self.delivery.properties, limits)
+        except ValueError as error:
+            raise Rejected(f"the message cannot be used: {error}", code="invalid_message") from None
+
+    def _unpack(self, properties: Properties, limits: Limits) -> tuple[Any, dict[str, Any]]:
+        headers, body = properties.headers, self.delivery.body
+        self.id = _id(headers.get(IDEMPOTENCY_KEY)) or _id(properties.message_id)
+        self.name = check_key("its type", properties.type) if properties.type else None
+        if len(body) > limits.max_body_bytes:
+            raise ValueError(f"its body is over {limits.max_body_bytes} bytes (--max-body-bytes)")
+        if self.delivery.properties_size > MAX_PROPERTIES_BYTES and ATTEMPT not in headers:
+            raise ValueError(f"its headers are over {MAX_PROPERTIES_BYTES} bytes")
+        text = text_of(body, properties.content_type, properties.content_encoding)
+        fields = parse_json(text, limits) if text.strip() else {}
+        metadata = _metadata(headers)
+        if self.name is None or (properties.content_type or "").startswith(CLOUD_EVENT):
+            fields = self._open_cloud_event(fields, metadata)
+        return fields, metadata
+
+    def _open_cloud_event(self, event: Any, metadata: dict[str, Any]) -> Any:
+        shape = '{"type": "<command>", "data": {…}}'
+        if not isinstance(event, dict) or "type" not in event:
+            raise ValueError(f"it names no command; set the property `type`, or send {shape}")
+        self.id = self.id or _id(event.get("id"))
+        self.name = check_key("its type", event["type"])
+        for key in ("traceparent", "tracestate"):
+            if key in event:
+                metadata.setdefault(key, check_key(key, event.pop(key), 512))
+        if "data" not in event and event.keys() - _CLOUD_EVENT_KEYS:
+            raise ValueError(f"the command's fields belong under `data`, as in {shape}")
+        return {} if event.get("data") is None else event["data"]
+
+    def envelope(self, blueprint: Blueprint, login: str | None) -> Envelope:
+        """Raises Rejected. `login` is the worker's own."""
+        fields, metadata = self.unpack(blueprint.policy.limits)
+        properties = self.delivery.properties
+        correlation = metadata.get("correlation_id") or properties.correlation_id
+        return Envelope(
+            _command(blueprint.handler_named(self.name or "").command, fields),
+            self.id or uuid4().hex,
+            self.id,
+            metadata,
+            correlation if isinstance(correlation, str) and correlation.isprintable() else None,
+            _deadline(properties.headers.get(DEADLINE)),
+            self.attempt,
+            sender_of(properties, login),
+        )
+
+
+def sender_of(properties: Properties, login: str | None) -> str | None:
+    """The broker vouches for `user_id`. The header counts only on a copy that we made."""
+    original = properties.headers.get(USER_ID)
+    ours = login is not None and properties.user_id == login and isinstance(original, str)
+    return original if ours else properties.user_id
+
+
+def _id(value: Any) -> str | None:
+    if value is None or value == "":
+        return None
+    if isinstance(value, bytes):
+        value = value.decode(errors="surrogateescape")
+    return check_key("its id", str(value) if type(value) is int else value)
+
+
+def _metadata(headers: dict[str, Any]) -> dict[str, Any]:
+    """Headers that JSON cannot hold are left out."""
+    metadata = {}
+    for name, value in headers.items():
+        if name[:2].lower() != "x-" and name not in (IDEMPOTENCY_KEY, "CC"):
+            with suppress(ValueError):
+                plain = int(value) if isinstance(value, Timestamp) else value
+                metadata.update(from_json(encode_json({name: plain})))
+    return metadata
+
+
+def _command(cls: type[Command], fields: Any) -> Command:
+    try:
+        encoded = to_json(fields)
+    except ValueError:
+        problem = "the message cannot be used: it holds half a surrogate pair; send valid Unicode"
+        raise Rejected(problem, code="invalid_message") from None
+    try:
+        return cls.model_validate_json(encoded)
+    except ValidationError as error:
+        raise invalid_fields(cls.__message_name__, error) from None
+
+
+def _deadline(value: Any) -> datetime | None:
+    if value is None:
+        return None
+    with suppress(ValueError, TypeError):
+        if (
+            deadline := datetime.fromisoformat(value.upper() if isinstance(value, str) else value)
+        ).tzinfo:
+            return deadline
+    problem = f"{DEADLINE} must be an RFC 3339 time with a zone, such as 2030-01-31T12:00:00Z"
+    raise Rejected(problem, code="invalid_message")
+
+
+def reply_body(outcome: Outcome, max_bytes: float) -> bytes:
+    reply = outcome.reply()
+    if outcome.error:
+        reply["error"] = {**outcome.error, "message": redact(outcome.error["message"])}
+    if len(body := to_json(reply)) <= max_bytes:
+        return body
+    if outcome.error:
+        return to_json({**reply, "error": {**reply["error"], "details": None}})
+    omitted = "the events were stored, but the reply is larger than the broker allows"
+    return to_json({**reply, "result": None, "events": [], "omitted": omitted})

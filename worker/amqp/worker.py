@@ -1,0 +1,166 @@
+"""A worker's life on the broker: connect, declare, consume; and again whenever that breaks."""
+
+import asyncio
+import random
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+
+from worker.amqp.connection import Broker, Connection, Refused
+from worker.amqp.consumer import Consumer
+from worker.amqp.courier import Courier
+from worker.amqp.frames import BrokerUnavailable
+from worker.amqp.layout import Layout
+from worker.amqp.outbox import Outbox, SizeLimit
+from worker.amqp.seats import Seat
+from worker.amqp.suspects import Suspects
+from worker.amqp.topology import Topology
+from worker.domain.errors import ConfigurationError
+from worker.ops.logs import get_logger, worker_name
+from worker.ops.patience import first_of
+from worker.router.engine import Engine
+
+log = get_logger(__name__)
+
+DEFAULT_CATEGORY = "default"
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
+_REBALANCE_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Intake:
+    prefetch: int = 256
+    drain_timeout: float = 25
+    categories: Sequence[str] = ()
+    """Those to consume. None means all."""
+    dead_letter_rejections: bool = True
+    queues_as_found: bool = False
+    take_over: bool = False
+
+
+class Worker:
+    def __init__(self, engine: Engine, broker: Broker, layout: Layout, intake: Intake) -> None:
+        self._engine, self._broker, self._layout, self._intake = engine, broker, layout, intake
+        self._suspects = Suspects(engine.gateway)
+        self._size_limit = SizeLimit()
+        self._consumers: dict[str, Consumer] = {}
+        self._outgoing: Connection | None = None
+        self._has_run = False
+        self._pause = _FIRST_PAUSE
+
+    @property
+    def not_ready(self) -> str | None:
+        if self._outgoing is None:
+            return "not consuming"
+        return "the broker blocks publishers" if self._outgoing.tap.blocked else None
+
+    async def run(self, stop: asyncio.Future[None]) -> None:
+        """Until `stop`, and then until what has arrived is settled."""
+        while not stop.done():
+            try:
+                await self._run_connected(stop)
+            except (BrokerUnavailable, Refused) as error:
+                if str(error).startswith("ACCESS_REFUSED"):
+                    raise ConfigurationError(
+                        f"{error}; let this user configure, write and read {self._layout.queue} "
+                        "and the names that start with it, and write to amq.default"
+                    ) from None
+                self._size_limit.learn_from(str(error))
+                log.warning("broker.unavailable", cause=error, retry_in=self._pause)
+                await asyncio.wait([stop], timeout=self._pause * random.uniform(0.8, 1.2))
+                self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+    async def _run_connected(self, stop: asyncio.Future[None]) -> None:
+        serving = asyncio.create_task(self._serve(stop))
+        try:
+            await first_of(serving, stop)
+            if self._consumers:
+                await asyncio.wait([serving], timeout=self._intake.drain_timeout + 2)
+        finally:
+            serving.cancel()
+            await asyncio.wait([serving])
+        if not serving.cancelled():
+            serving.result()
+
+    async def _serve(self, stop: asyncio.Future[None]) -> None:
+        async with AsyncExitStack() as stack:
+            # Two connections: a broker short of memory stops reading from those that publish.
+            incoming, outgoing = [
+                await stack.enter_async_context(
+                    await self._broker.connect(f"{worker_name()} {use}")
+                )
+                for use in ("consumes", "publishes")
+            ]
+            stack.push_async_callback(self._abandon)
+            incoming.tap.lost.add_done_callback(lambda lost: outgoing.tap.abort(lost.result()))
+            outgoing.tap.lost.add_done_callback(lambda lost: incoming.tap.abort(lost.result()))
+            courier = await self._prepare(incoming, outgoing)
+            await self._consume(incoming, outgoing, courier, stop)
+            self._outgoing = None
+            log.info("worker.draining")
+            with suppress(BrokerUnavailable):
+                await self._release(set(self._consumers))
+
+    async def _prepare(self, incoming: Connection, outgoing: Connection) -> Courier:
+        intake, layout = self._intake, self._layout
+        topology = Topology(incoming, layout, as_found=intake.queues_as_found)
+        await topology.declare(
+            self._engine.store.identity, take_over=intake.take_over and not self._has_run
+        )
+        self._has_run = True
+        outbox = Outbox(await outgoing.channel(), layout, topology, self._size_limit)
+        return Courier(
+            self._engine,
+            layout,
+            outbox,
+            self._suspects,
+            outgoing.login,
+            intake.dead_letter_rejections,
+        )
+
+    async def _consume(
+        self,
+        incoming: Connection,
+        outgoing: Connection,
+        courier: Courier,
+        stop: asyncio.Future[None],
+    ) -> None:
+        layout, wanted = self._layout, self._intake.categories
+        chosen = {layout.queue if c == DEFAULT_CATEGORY else layout.category(c) for c in wanted}
+        fixed = {queue for queue in layout.competing if not wanted or queue in chosen}
+        seat = None
+        if layout.partitions and (not wanted or layout.queue in chosen):
+            await (seat := Seat(incoming, layout)).take()
+        while not stop.done():
+            queues = fixed | await seat.queues() if seat else fixed
+            changed = queues != self._consumers.keys() or self._outgoing is None
+            for queue in sorted(queues - self._consumers.keys()):
+                self._consumers[queue] = Consumer(await incoming.channel(), queue, courier)
+                await self._consumers[queue].start(self._intake.prefetch)
+            await self._release(self._consumers.keys() - queues)
+            if changed:
+                self._outgoing = outgoing
+                log.info(
+                    "worker.ready",
+                    broker=incoming.address,
+                    store=self._engine.store,
+                    queues=sorted(queues),
+                )
+            lost = incoming.tap.lost
+            await first_of(stop, lost, timeout=_REBALANCE_SECONDS)
+            if lost.done():
+                raise BrokerUnavailable(lost.result())
+            self._pause = _FIRST_PAUSE
+
+    async def _release(self, queues: set[str]) -> None:
+        seconds = self._intake.drain_timeout
+        await asyncio.gather(*(self._consumers[queue].finish(seconds) for queue in queues))
+        for queue in queues:
+            del self._consumers[queue]
+
+    async def _abandon(self) -> None:
+        """The broker delivers their messages again, and receipts answer those that committed."""
+        self._outgoing = None
+        consumers, self._consumers = self._consumers, {}
+        await asyncio.gather(*(consumer.abandon() for consumer in consumers.values()))

@@ -1,0 +1,1 @@
+"""Delivers committed events to event handlers, or to whatever else follows the store."""
