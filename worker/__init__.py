@@ -1,0 +1,70 @@
+"""Event-sourced commands on RabbitMQ: at most once, and never lost."""
+
+from worker.amqp.blocking_client import BlockingClient
+from worker.amqp.client import Client
+from worker.domain.aggregates import Aggregate, Entity, Member, applies, creates, handles
+from worker.domain.domain import Domain
+from worker.domain.errors import (
+    ConcurrencyException,
+    ConfigurationError,
+    NonTransientException,
+    OutcomeUnknown,
+    Rejected,
+    TransientException,
+)
+from worker.domain.messages import (
+    Clock,
+    Command,
+    Envelope,
+    Event,
+    Meta,
+    Metadata,
+    Sourcing,
+    SubjectCondition,
+)
+from worker.domain.outcomes import Outcome
+from worker.domain.preconditions import SubjectIsOnEventId, SubjectIsPopulated, SubjectIsPristine
+from worker.domain.records import RecordedEvent
+from worker.domain.repository import Repository
+from worker.domain.subjects import Subject
+from worker.domain.subscribers import FollowUps, Transaction
+from worker.domain.unit_of_work import Publisher, UnitOfWork
+from worker.router.router import Router
+
+__all__ = [
+    "Aggregate",
+    "BlockingClient",
+    "Client",
+    "Clock",
+    "Command",
+    "ConcurrencyException",
+    "ConfigurationError",
+    "Domain",
+    "Entity",
+    "Envelope",
+    "Event",
+    "FollowUps",
+    "Member",
+    "Meta",
+    "Metadata",
+    "NonTransientException",
+    "Outcome",
+    "OutcomeUnknown",
+    "Publisher",
+    "RecordedEvent",
+    "Rejected",
+    "Repository",
+    "Router",
+    "Sourcing",
+    "Subject",
+    "SubjectCondition",
+    "SubjectIsOnEventId",
+    "SubjectIsPopulated",
+    "SubjectIsPristine",
+    "Transaction",
+    "TransientException",
+    "UnitOfWork",
+    "applies",
+    "creates",
+    "handles",
+]

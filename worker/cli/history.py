@@ -1,0 +1,139 @@
+"""The commands that look into a store: events, outcome, commands and migrate."""
+
+import asyncio
+from dataclasses import asdict
+from json import dumps
+from typing import Annotated
+
+from cyclopts import Parameter, validators
+
+from worker.cli.terminal import FAILED, complain, note, say, say_json, say_table
+from worker.cli.wiring import Flags, opened, store_of
+from worker.domain.errors import ConfigurationError
+from worker.domain.limits import check_key
+from worker.domain.records import EventRow
+from worker.domain.subjects import check_subject
+from worker.ops.logs import printable
+from worker.ops.patience import patiently
+from worker.ops.settings import StoreSettings
+from worker.router.receipts import outcome_in
+from worker.stores.contract import Lookup, Scan, StoreUnavailable
+
+
+async def events(
+    subject: str,
+    /,
+    *,
+    recursive: bool = False,
+    follow: bool = False,
+    json: bool = False,
+    settings: Flags[StoreSettings] = None,
+) -> None:
+    """Print a subject's events, one a line.
+
+    Example: cqrs-worker events /accounts --recursive --store sqlite:///bank.db
+
+    Args:
+        subject: A subject, or / with --recursive for all events.
+        recursive: Include the subjects below it.
+        follow: Keep printing new events.
+        json: Print CloudEvents.
+    """
+    scan = Scan(_subject(subject), recursive)
+    async with opened(store_of(settings or StoreSettings())) as store:
+
+        async def print_new() -> None:
+            nonlocal scan
+            async for page in store.pages(scan):
+                print("\n".join(map(_cloud_event if json else _plain, page)), flush=True)
+                scan = scan._replace(after=page[-1].id)
+
+        await print_new()
+        if scan == Scan(scan.subject, recursive) and not follow:
+            note(
+                f"{scan.subject} has no events{'' if recursive else '; --recursive looks below it'}"
+            )
+        while follow:
+            await asyncio.sleep(store.poll_seconds)
+            await patiently(print_new, StoreUnavailable, "store.unavailable")
+
+
+def _cloud_event(row: EventRow) -> str:
+    # Outside ASCII, JSON may hold characters that a terminal acts on.
+    text = row.cloud_event().decode()
+    return text if text.isprintable() else "".join(map(_escaped, text))
+
+
+def _escaped(character: str) -> str:
+    return (
+        character
+        if character.isprintable()
+        else " "
+        if character in "\t\r\n"
+        else dumps(character)[1:-1]
+    )
+
+
+def _plain(row: EventRow) -> str:
+    return printable(f"{row.id:>4}  {row.time[:19]}Z  {row.subject}  {row.type}  {row.payload}")
+
+
+def _subject(text: str) -> str:
+    try:
+        return check_subject(text.rstrip("/") or "/")
+    except ValueError as error:
+        raise ConfigurationError(str(error)) from None
+
+
+async def outcome(id: str, /, *, settings: Flags[StoreSettings] = None) -> int:
+    """Print how the command with this id ended. Exits with 1 unless it succeeded.
+
+    Example: cqrs-worker outcome deposit-17 --store sqlite:///bank.db
+    """
+    try:
+        check_key("the id", id)
+    except ValueError as error:
+        raise ConfigurationError(str(error)) from None
+    async with opened(store_of(settings or StoreSettings())) as store:
+        receipt = (await store.read(Lookup(receipts=[id]))).receipts.get(id)
+    if receipt is None:
+        return complain(
+            f"{id!r} has no receipt: it is still waiting, was unusable, or is too old", FAILED
+        )
+    say_json(asdict(outcome_in(receipt)))
+    return 0 if receipt.status == "ok" else FAILED
+
+
+async def commands(
+    subject: str,
+    /,
+    *,
+    limit: Annotated[int, Parameter(validator=validators.Number(gt=0, lt=2**31))] = 1000,
+    json: bool = False,
+    settings: Flags[StoreSettings] = None,
+) -> None:
+    """List the commands that were handled for a subject, oldest first.
+
+    Example: cqrs-worker commands /accounts/a1 --store sqlite:///bank.db
+
+    Args:
+        limit: List only this many of the latest.
+        json: Print one JSON object a line.
+    """
+    async with opened(store_of(settings or StoreSettings())) as store:
+        outcomes = list(map(outcome_in, await store.receipts_for(_subject(subject), limit)))
+    if json:
+        for each in outcomes:
+            say_json(asdict(each))
+        return
+    rows = [(o.time, o.id, o.command, o.status, o.error and o.error["code"]) for o in outcomes]
+    say_table(("Time", "Id", "Command", "Status", "Code"), rows)
+
+
+async def migrate(*, settings: Flags[StoreSettings] = None) -> None:
+    """Create a store's schema, or bring it up to date. Workers do so too, if they may.
+
+    Example: cqrs-worker migrate --store postgresql://owner@localhost/bank
+    """
+    async with opened(store_of(settings or StoreSettings()), create=True) as store:
+        say(f"{store} is at schema version {store.schema_version}.")

@@ -1,0 +1,137 @@
+"""cqrs-worker send"""
+
+import asyncio
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter, validators
+
+from worker.amqp.bodies import parse_json, text_of
+from worker.amqp.client import DEFAULT_TIMEOUT
+from worker.amqp.outgoing import Outgoing
+from worker.amqp.requester import Reply, Requester
+from worker.cli.command_files import read_commands
+from worker.cli.terminal import FAILED, UNREACHABLE, complain, note, progress, say_json
+from worker.cli.wiring import Flags, broker_of, queue_of
+from worker.domain.errors import ConfigurationError, OutcomeUnknown, Rejected
+from worker.domain.limits import Limits
+from worker.domain.outcomes import failure_outcome
+from worker.ops.settings import BrokerSettings
+
+Positive = Parameter(validator=validators.Number(gt=0))
+
+
+async def send(
+    name: str | None = None,
+    json: str = "{}",
+    /,
+    *,
+    file: Annotated[Path | None, Parameter(allow_leading_hyphen=True)] = None,
+    no_wait: bool = False,
+    id: str | None = None,
+    meta: list[str] | None = None,
+    subject: str | None = None,
+    timeout: Annotated[float, Positive] = DEFAULT_TIMEOUT,
+    concurrency: Annotated[int | None, Positive] = None,
+    encoding: str | None = None,
+    settings: Flags[BrokerSettings] = None,
+) -> int:
+    """Send a command, or a file of them, and print each reply. Exits with 1 if any failed.
+
+    Example: cqrs-worker send bank.deposit '{"account": "a1", "amount": 5}' --queue bank.commands
+
+    Args:
+        name: The command's name. With --file, the name of every entry.
+        json: Its fields.
+        file: JSON Lines or a JSON array of {"type": …, "data": {…}, "id": …}; - is standard input.
+        no_wait: Return once the broker has the command.
+        id: A repeat of an id is answered, not run again.
+        meta: KEY=VALUE, as metadata. May be repeated.
+        subject: The command's subject, which picks its partition.
+        timeout: Seconds to wait for each reply.
+        concurrency: Entries in flight at once. The default is 1, which keeps their order.
+        encoding: The file's encoding, if not Unicode.
+    """
+    settings = settings or BrokerSettings()
+    if file is None:
+        commands = [(0, _single(name, json, id, meta or [], subject))]
+    elif id or meta or subject or json != "{}":
+        raise ConfigurationError(
+            "with --file, each entry brings its own data, id, metadata and subject"
+        )
+    else:
+        commands = read_commands(file, name, encoding)
+    async with Requester(broker_of(settings), queue_of(settings)) as requester:
+        batch = _Batch(requester, commands, timeout, wait=not no_wait)
+        await batch.send(concurrency or (256 if no_wait else 1))
+    if file is not None:
+        note(
+            ", ".join(f"{count} {status}" for status, count in batch.counts.items())
+            or "nothing was answered"
+        )
+    if batch.unknown:
+        return complain(batch.unknown, UNREACHABLE)
+    return FAILED if batch.counts.keys() - {"ok", "submitted"} else 0
+
+
+def _single(
+    name: str | None, json: str, id: str | None, meta: list[str], subject: str | None
+) -> Outgoing:
+    if name is None:
+        raise ConfigurationError("name a command, or give --file; see --help")
+    if not all("=" in pair for pair in meta):
+        raise ConfigurationError("write --meta as KEY=VALUE")
+    body = os.fsencode(json)
+    try:
+        parse_json(text_of(body), Limits(max_depth=sys.maxsize))
+    except ValueError as error:
+        raise ConfigurationError(
+            f"the fields cannot be sent: {error}; quote them like '{{\"amount\": 5}}'"
+        ) from None
+    return Outgoing.named(name, body, id, dict(pair.split("=", 1) for pair in meta), subject)
+
+
+class _Batch:
+    def __init__(
+        self,
+        requester: Requester,
+        commands: list[tuple[int, Outgoing]],
+        timeout: float,
+        *,
+        wait: bool,
+    ) -> None:
+        self.counts = Counter[str]()
+        self.unknown = ""
+        self._requester, self._timeout, self._wait = requester, timeout, wait
+        self._total = len(commands)
+        self._waiting: Iterator[tuple[int, Outgoing]] = iter(commands)
+
+    async def send(self, concurrency: int) -> None:
+        with progress("Sending", self._total) as self._report:
+            await asyncio.gather(*(self._send_some() for _ in range(min(concurrency, self._total))))
+
+    async def _send_some(self) -> None:
+        for line, message in self._waiting:
+            try:
+                reply = await self._reply_to(message)
+            except OutcomeUnknown as error:
+                unsent = sum(1 for _ in self._waiting)
+                self.unknown += f"line {line}: {error}. " if line else str(error)
+                self.unknown += f"The last {unsent} entries were not sent. " if unsent else ""
+                return
+            say_json(reply)
+            if line and "error" in reply:
+                note(f"line {line}: {reply['error']['code']}: {reply['error']['message']}")
+            self.counts[reply["status"]] += 1
+            self._report(self.counts.total())
+
+    async def _reply_to(self, message: Outgoing) -> Reply:
+        try:
+            reply = await self._requester.call(message, self._timeout, wait=self._wait)
+        except Rejected as rejection:
+            return failure_outcome(message.id, rejection).reply()
+        return reply or {"status": "submitted", "id": message.id}

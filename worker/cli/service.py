@@ -1,0 +1,135 @@
+"""One worker process: store, engine, broker and groups, started and ended in order."""
+
+import asyncio
+from collections.abc import Coroutine, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import fields
+from typing import Any, TypeVar
+
+from worker.amqp.frames import BrokerUnavailable
+from worker.amqp.relay import Relay
+from worker.amqp.worker import DEFAULT_CATEGORY, Intake, Worker
+from worker.cli.vitals import Vitals
+from worker.cli.wiring import broker_of, layout_of, store_of
+from worker.domain.blueprint import Blueprint
+from worker.domain.domain import Domain
+from worker.domain.errors import ConfigurationError
+from worker.domain.records import EventRow
+from worker.domain.subscribers import RELAY_GROUP, Group
+from worker.ops import health, tracing
+from worker.ops.logs import get_logger
+from worker.ops.patience import first_of, patiently
+from worker.ops.settings import WorkerSettings
+from worker.router.engine import Engine
+from worker.router.options import Options
+from worker.router.watchdog import watch_the_loop
+from worker.stores.contract import StoreUnavailable
+from worker.subscriptions.dispatch import Dispatcher
+from worker.subscriptions.follower import Follower, Progress
+
+T = TypeVar("T", Options, Intake)
+
+log = get_logger(__name__)
+
+
+class Service:
+    def __init__(self, domain: Domain, settings: WorkerSettings, *, serve_http: bool) -> None:
+        self._settings = settings
+        self._http = settings.http if serve_http else None
+        options = _picked(Options, settings, wait_for_store=True)
+        blueprint = Blueprint(domain, options)
+        if not blueprint.handlers and not blueprint.groups:
+            raise ConfigurationError(
+                f"the domain {domain.name!r} has no handlers; import the module that declares them"
+            )
+        self._broker = broker_of(settings)
+        self._engine = Engine(blueprint, store_of(settings, domain.name), options)
+        layout = layout_of(settings, blueprint, settings.partitions)
+        categories = [
+            each.strip() for each in (settings.categories or "").split(",") if each.strip()
+        ]
+        known = sorted({DEFAULT_CATEGORY, *layout.categories.values()})
+        if unknown := set(categories) - set(known):
+            raise ConfigurationError(
+                f"there is no category {unknown.pop()!r}; choose from {', '.join(known)}"
+            )
+        self._worker = Worker(
+            self._engine, self._broker, layout, _picked(Intake, settings, categories=categories)
+        )
+        self._tasks: list[asyncio.Task[None]] = []
+        tracing.export_if_configured(domain.name)
+
+    async def run(self, stop: asyncio.Future[None]) -> int:
+        engine = self._engine
+        vitals = Vitals(engine, self._worker, probe=bool(self._settings.http))
+        async with AsyncExitStack() as stack:
+            if self._http:
+                stack.enter_context(
+                    health.serving(
+                        self._http, engine.metrics.registry, vitals.unsound, vitals.unready
+                    )
+                )
+            stack.push_async_callback(engine.store.close)
+            self._spawn(stack, vitals.run())
+            starting = self._spawn(stack, self._start(stack))
+            await first_of(starting, stop)
+            if starting.done():
+                starting.result()
+                self._spawn(stack, watch_the_loop(engine.options.handler_timeout))
+                for follower in self._followers:
+                    self._spawn(stack, follower.run())
+                await self._work(stack, stop)
+        log.info("worker.stopped")
+        return 0
+
+    async def _start(self, stack: AsyncExitStack) -> None:
+        engine = self._engine
+        await patiently(engine.store.open, StoreUnavailable, "store.unavailable")
+        await engine.start(stack)
+        self._followers = []
+        for group in engine.blueprint.groups.values():
+            if group.transactional and not engine.store.has_sql:
+                log.warning(
+                    "store.limitation",
+                    limitation=f"the group {group.name} needs a SQL store, and does not run",
+                )
+            else:
+                self._followers.append(Follower(group, Dispatcher(group, engine), engine))
+        if self._settings.publish_events:
+            self._followers.append(await self._relay(stack))
+
+    async def _relay(self, stack: AsyncExitStack) -> Follower:
+        exchange = f"{self._engine.blueprint.name}.events"
+        relay = await stack.enter_async_context(Relay(self._broker, exchange))
+        # Declared now, so that consumers can bind before the first event.
+        await patiently(relay.open, BrokerUnavailable, "broker.unavailable")
+
+        async def deliver(rows: Sequence[EventRow], transaction: object) -> Progress:
+            return Progress(*await relay.publish(rows))
+
+        return Follower(Group(RELAY_GROUP), deliver, self._engine)
+
+    async def _work(self, stack: AsyncExitStack, stop: asyncio.Future[None]) -> None:
+        """Until the worker ends. Any other part that dies ends it too: never alive and idle."""
+        working = self._spawn(stack, self._worker.run(stop))
+        while not working.done():
+            await first_of(*(task for task in self._tasks if not task.done()))
+            for task in self._tasks:
+                if task.done():
+                    task.result()
+
+    def _spawn(self, stack: AsyncExitStack, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+
+        async def end() -> None:
+            task.cancel()
+            await asyncio.wait([task])
+
+        stack.push_async_callback(end)
+        self._tasks.append(task)
+        return task
+
+
+def _picked(cls: type[T], settings: WorkerSettings, **others: Any) -> T:
+    names = [field.name for field in fields(cls) if field.name not in others]
+    return cls(**{name: getattr(settings, name) for name in names}, **others)

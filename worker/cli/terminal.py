@@ -1,0 +1,72 @@
+"""Output for people. Text from messages is shown as text, never acted on."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+from worker.ops.logs import printable
+from worker.ops.secrets import redact
+
+FAILED, MISTAKE, UNREACHABLE = 1, 2, 3
+"""Exit codes."""
+
+_REPORT_EVERY = 1000
+
+
+def complain(problem: str, code: int) -> int:
+    note(f"cqrs-worker: {problem}")
+    return code
+
+
+def note(text: str) -> None:
+    print(printable(redact(text), lines=True), file=sys.stderr, flush=True)
+
+
+def say(text: str = "") -> None:
+    print(printable(text, lines=True), flush=True)
+
+
+def say_json(value: Any) -> None:
+    print(json.dumps(value, default=str))
+
+
+def say_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for heading in headings:
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable("" if cell is None else str(cell))) for cell in row))
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 10_000)
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+
+
+@contextmanager
+def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the count so far. Off a terminal, the bar is a few lines."""
+    if sys.stderr.isatty():
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        shared = sys.stdout.isatty()
+        with Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=shared
+        ) as bar:
+            task = bar.add_task(what, total=total)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    reported = 0
+
+    def report(done: int) -> None:
+        nonlocal reported
+        if done - reported >= max(_REPORT_EVERY, total // 20):
+            reported = done
+            note(f"{what}: {done} of {total}")
+
+    yield report

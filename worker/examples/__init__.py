@@ -1,0 +1,1 @@
+"""Domains that the demo, the manual and the tests use."""

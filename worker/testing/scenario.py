@@ -1,0 +1,190 @@
+"""Runs one command through the real router, on a store in memory."""
+
+import asyncio
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
+from copy import copy
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Self
+from uuid import uuid4
+
+from pydantic_core import from_json
+
+from worker.domain.blueprint import Blueprint
+from worker.domain.domain import Domain
+from worker.domain.errors import ConfigurationError, Rejected
+from worker.domain.limits import encode_json
+from worker.domain.messages import Clock, Command, Envelope, Event, Sourcing, subject_of
+from worker.domain.outcomes import failure_outcome
+from worker.domain.records import EventRow
+from worker.router.engine import Engine
+from worker.router.jobs import Result
+from worker.router.options import Options
+from worker.router.views import Stream, View
+from worker.router.workspace import Workspace, state_key
+from worker.stores import store_for
+from worker.stores.contract import Step
+from worker.testing.expectations import On, Then, difference
+
+
+@dataclass(frozen=True)
+class _State:
+    value: Any
+    subject: str | None
+    version: int
+
+
+class _StoppedClock(Clock):
+    def __init__(self, now: datetime) -> None:
+        self._now = now
+
+    def now(self) -> datetime:
+        return self._now
+
+
+class Scenario:
+    """Immutable: each `given` returns a new one, so tests can share a start.
+
+    `dependencies` replaces providers, by the type they provide. `now` stops the Clock.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        dependencies: Mapping[Any, object] | None = None,
+        now: datetime | None = None,
+    ) -> None:
+        self._domain = domain
+        self._dependencies = {
+            **(dependencies or {}),
+            **({Clock: _StoppedClock(now)} if now else {}),
+        }
+        self._past: tuple[Event | On | Command | _State, ...] = ()
+
+    def given(self, *past: Event | On | Command) -> Self:
+        """Events, by default on the subject of the command to come, and earlier commands."""
+        if strange := [each for each in past if not isinstance(each, Event | On | Command)]:
+            raise TypeError(
+                f"given() takes events and commands; pass {strange[0]!r} to given_state()"
+            )
+        return self._after(*past)
+
+    def given_state(self, state: Any, *, subject: str | None = None, version: int = 1) -> Self:
+        """A write model or an aggregate, as if `version` events had built it."""
+        return self._after(_State(state, subject, version))
+
+    def _after(self, *past: Event | On | Command | _State) -> Self:
+        later = copy(self)
+        later._past += past
+        return later
+
+    def when(
+        self,
+        command: Command,
+        *,
+        id: str | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        user_id: str | None = None,
+    ) -> Then:
+        __tracebackhide__ = True
+        envelope = Envelope(command, id or uuid4().hex, id, dict(metadata or {}), user_id=user_id)
+        # On a thread, so that it works inside an async test as well.
+        with ThreadPoolExecutor(1) as thread:
+            played = thread.submit(asyncio.run, self._play(envelope))
+        if isinstance(failure := played.exception(), AssertionError):
+            raise AssertionError(str(failure)) from failure.__cause__
+        return played.result()
+
+    async def _play(self, envelope: Envelope) -> Then:
+        blueprint = Blueprint(self._domain, Options(), self._dependencies)
+        blueprint.events.exact = True
+        engine = Engine(blueprint, store_for("sqlite:///:memory:"), Options())
+        async with AsyncExitStack() as stack:
+            await engine.store.open()
+            await engine.start(stack)
+            try:
+                job = engine.job(envelope)
+            except Rejected as rejection:
+                return Then(
+                    Result(failure_outcome(envelope.id, rejection), rejection), "", [], None
+                )
+            for each in self._past:
+                await _establish(each, engine, envelope)
+            result = await engine.submit(job)
+            await _check_replay(result, engine)
+            events = [
+                On(row.subject, event, from_json(row.metadata))
+                for stored in (result.work.events if result.work else ())
+                for event, row in blueprint.events.decode(stored)
+            ]
+            return Then(result, job.subject, events, await _state_after(result, job.stream, engine))
+
+
+async def _establish(past: Event | On | Command | _State, engine: Engine, coming: Envelope) -> None:
+    blueprint, subject = engine.blueprint, subject_of(coming.command)
+    if isinstance(past, Command):
+        earlier = Envelope(past, uuid4().hex, metadata=coming.metadata, user_id=coming.user_id)
+        if error := (await engine.submit(engine.job(earlier))).error:
+            raise AssertionError(f"the given command {past!r} failed: {error!r}") from error
+    elif isinstance(past, _State):
+        await _establish_state(past, engine, past.subject or subject)
+    else:
+        placed = past if isinstance(past, On) else On(subject, past)
+        assert isinstance(placed.event, Event), "a given event is an instance, not a class"
+        blueprint.events.add(type(placed.event))
+        payload, _ = blueprint.events.encode(placed.event)
+        metadata = encode_json(placed.metadata or {}).decode()
+        row = EventRow(
+            placed.below(subject),
+            placed.event.__message_name__,
+            payload,
+            metadata,
+            blueprint.policy.source,
+        )
+        await engine.store.write(Step(events=[row]))
+
+
+async def _establish_state(state: _State, engine: Engine, subject: str) -> None:
+    models = engine.blueprint.models
+    model = next((models[cls] for cls in type(state.value).__mro__ if cls in models), None)
+    if model is None:
+        raise ConfigurationError(
+            f"{type(state.value).__name__} is not a write model of this domain"
+        )
+    if model.stored:
+        for _ in range(state.version):
+            await engine.store.put(state_key(subject), state.value.model_dump_json(round_trip=True))
+        return
+    for sourcing in (Sourcing.LOCAL, Sourcing.RECURSIVE):
+        view = View(model.copy(state.value), version=state.version, exists=True)
+        engine.sources.cache.put(Stream(subject, sourcing, model), view)
+
+
+async def _replayed(stream: Stream, engine: Engine) -> Any:
+    return (await Workspace(engine.sources).view(stream)).state
+
+
+async def _check_replay(result: Result, engine: Engine) -> None:
+    for live in result.work.aggregates if result.work else ():
+        replayed = await _replayed(Stream(live.subject, Sourcing.LOCAL, live.model), engine)
+        if replayed is not None and replayed != live.root:
+            cause = (
+                "does not survive being saved"
+                if live.model.stored
+                else "was changed outside an @applies method"
+            )
+            raise AssertionError(
+                f"the {live.model.name} at {live.subject} {cause}\n"
+                + difference(replayed, live.root, "when loaded again", "after the command")
+            )
+
+
+async def _state_after(result: Result, stream: Stream | None, engine: Engine) -> Any:
+    if result.work and result.work.main_aggregate:
+        return result.work.main_aggregate.root
+    if result.work and (stream is None or stream.sourcing is Sourcing.NONE):
+        return result.work.state
+    return await _replayed(stream, engine) if stream and result.work else None
