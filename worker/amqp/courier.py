@@ -39,7 +39,7 @@ class Courier:
     outbox: Outbox
     suspects: Suspects
     login: str | None
-    dead_letter_rejections: bool
+    drop_answered_rejections: bool
 
     async def serve(self, delivery: Delivery, queue: str, channel: Channel) -> None:
         request, started = Request(delivery), time.monotonic()
@@ -105,7 +105,7 @@ class Courier:
     async def _conclude(self, request: Request, queue: str, result: Result) -> None:
         if result.outcome.status == "ok":
             await self._reply(request, result)
-        elif result.outcome.status == "rejected" and not self.dead_letter_rejections:
+        elif result.outcome.status == "rejected" and self.drop_answered_rejections:
             if not await self._reply(request, result):
                 await self._bury(request, queue, result)
         else:

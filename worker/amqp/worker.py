@@ -34,7 +34,7 @@ class Intake:
     drain_timeout: float = 25
     categories: Sequence[str] = ()
     """Those to consume. None means all."""
-    dead_letter_rejections: bool = True
+    drop_answered_rejections: bool = False
     queues_as_found: bool = False
     take_over: bool = False
 
@@ -116,7 +116,7 @@ class Worker:
             outbox,
             self._suspects,
             outgoing.login,
-            intake.dead_letter_rejections,
+            intake.drop_answered_rejections,
         )
 
     async def _consume(

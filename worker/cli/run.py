@@ -11,10 +11,9 @@ from typing import Any
 from worker.cli.service import Service
 from worker.cli.supervisor import SUPERVISED, Supervisor
 from worker.cli.wiring import Flags, load_domain
-from worker.ops.logs import configure_logging, get_logger
+from worker.ops.logs import configure_logging
 from worker.ops.settings import WorkerSettings
-
-log = get_logger(__name__)
+from worker.router.watchdog import watch_the_loop
 
 
 def run(app: str, /, *, settings: Flags[WorkerSettings] = None) -> int:
@@ -34,7 +33,15 @@ def run(app: str, /, *, settings: Flags[WorkerSettings] = None) -> int:
     # What start-up made lives for ever, so the collector need not look at it again and again.
     gc.freeze()
     gc.set_threshold(20_000)
-    return _until_stopped(service.run, supervised=supervised)
+
+    async def watched(stop: asyncio.Future[None]) -> int:
+        watchdog = asyncio.create_task(watch_the_loop(settings.handler_timeout))
+        try:
+            return await service.run(stop)
+        finally:
+            watchdog.cancel()
+
+    return _until_stopped(watched, supervised=supervised)
 
 
 def _until_stopped(

@@ -22,7 +22,6 @@ from worker.ops.patience import first_of, patiently
 from worker.ops.settings import WorkerSettings
 from worker.router.engine import Engine
 from worker.router.options import Options
-from worker.router.watchdog import watch_the_loop
 from worker.stores.contract import StoreUnavailable
 from worker.subscriptions.dispatch import Dispatcher
 from worker.subscriptions.follower import Follower, Progress
@@ -75,7 +74,6 @@ class Service:
             await first_of(starting, stop)
             if starting.done():
                 starting.result()
-                self._spawn(stack, watch_the_loop(engine.options.handler_timeout))
                 for follower in self._followers:
                     self._spawn(stack, follower.run())
                 await self._work(stack, stop)

@@ -4,7 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential_jitter
+from tenacity import (
+    AsyncRetrying,
+    RetryCallState,
+    retry_if_exception_type,
+    wait_exponential,
+    wait_random,
+)
 
 from worker.ops.logs import get_logger
 
@@ -29,7 +35,7 @@ async def patiently(
 
     retrying = AsyncRetrying(
         retry=retry_if_exception_type(absent),
-        wait=wait_exponential_jitter(0.1, max=5, jitter=0.2),
+        wait=wait_exponential(0.1, max=5) + wait_random(0, 0.2),
         before_sleep=report,
     )
     return await retrying(attempt)

@@ -121,8 +121,8 @@ class WorkerSettings(ServiceSettings):
     """Days for which a repeated id is recognised; 0 is for ever."""
     group_lease: float = Field(default=5, gt=0)
     """Seconds without progress before another worker takes over a group."""
-    dead_letter_rejections: bool = True
-    """Also keep the rejections that were answered."""
+    drop_answered_rejections: bool = False
+    """Make no dead letter of a rejection whose reply was delivered."""
     queues_as_found: bool = False
     """Use existing queues whatever their arguments."""
     take_over: bool = False

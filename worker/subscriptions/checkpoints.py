@@ -37,7 +37,8 @@ class Checkpoint:
         known: dict[str, Any] = {
             name: saved[name] for name in self.__dataclass_fields__ if name in saved
         }
-        return replace(type(self)(self.group), **known | {"version": document.version})
+        known["version"] = document.version
+        return replace(type(self)(self.group), **known)
 
     def step(self) -> Step:
         """Saves it, unless another write has come since it was read."""

@@ -32,7 +32,8 @@ class On:
 
 
 def difference(expected: Any, actual: Any, minus: str = "expected", plus: str = "actual") -> str:
-    lines = ndiff(*(pretty_repr(each, expand_all=True).splitlines() for each in (expected, actual)))
+    old, new = (pretty_repr(each, expand_all=True).splitlines() for each in (expected, actual))
+    lines = ndiff(old, new)
     return "\n".join([f"- {minus}", f"+ {plus}", "", *(x for x in lines if not x.startswith("?"))])
 
 

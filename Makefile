@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint soak bench mutants check-deploy
+
+demo: $(VENV)/with-otel
+	@$(BIN)/python scripts/provide.py broker
+	@$(BIN)/cqrs-worker demo
+
+test: lint
+	@$(BIN)/python scripts/provide.py test-servers
+	$(BIN)/pytest --numprocesses 4 $(ARGS)
+
+lint: $(VENV)/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+soak: $(VENV)/with-dev
+	@$(BIN)/python scripts/provide.py test-servers
+	$(BIN)/python -m tests.soak $(ARGS)
+
+mutants: $(VENV)/with-dev
+	@$(BIN)/python scripts/provide.py test-servers
+	$(BIN)/python -m tests.mutants $(ARGS)
+
+bench: $(VENV)/with-bench
+	@$(BIN)/python scripts/provide.py test-servers
+	$(BIN)/python -m benchmarks $(ARGS)
+
+check-deploy: $(VENV)/with-dev
+	@$(BIN)/python scripts/provide.py deploy-tools
+	VENV=$(VENV) sh scripts/check-deploy.sh
+
+$(VENV)/with-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing pinned dependencies into $(VENV)"
+	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	@touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) scripts/provide.py venv $(VENV)

@@ -1,0 +1,190 @@
+"""What is particular to EventSourcingDB, against the stand-in and the official client."""
+
+import asyncio
+import time
+
+import eventsourcingdb as official
+import pytest
+
+from tests.support import bank
+from tests.support.esdb_server import TOKEN, Answer, StandIn, error_line
+from worker import (
+    Command,
+    ConfigurationError,
+    Domain,
+    Event,
+    NonTransientException,
+    OutcomeUnknown,
+    Publisher,
+    Rejected,
+    Router,
+    UnitOfWork,
+)
+from worker.cli.wiring import opened
+from worker.domain.records import NO_EVENT, EventRow
+from worker.stores import store_for
+from worker.stores.contract import Step, Unchanged
+
+
+@pytest.fixture(params=[1, 2])
+def server(request):
+    with StandIn(request.param) as server:
+        yield server
+
+
+@pytest.fixture
+async def router(server):
+    async with Router(bank.domain, server.url) as router:
+        yield router
+
+
+@pytest.fixture
+async def client(server):
+    async with official.Client(server.http, TOKEN) as client:
+        yield client
+
+
+async def read_by(client, subject):
+    options = official.ReadEventsOptions(recursive=True)
+    return [event async for event in client.read_events(subject, options)]
+
+
+def failure(server, status, code, text):
+    v1 = server.version == 1
+    return lambda _: Answer(status, text) if v1 else Answer(200, error_line(2, code, text))
+
+
+async def test_the_official_client_reads_only_the_domains_events_in_opencqrs_layout(router, client):
+    await router.send(bank.Deposit(amount=5, note="ü<\u2028"), id="d1")
+    [event] = await read_by(client, "/accounts")
+    event.verify_hash()
+    assert (event.type, event.source) == ("test.bank.deposited", "tag://bank")
+    assert event.data == {
+        "payload": {"amount": 5, "note": "ü<\u2028"},
+        "metadata": {"command": "deposit", "command_id": "d1", "correlation_id": "d1"},
+    }
+
+
+async def test_we_read_what_the_official_client_wrote(router, client):
+    data = {"payload": {"amount": 7, "addedByJava": True}, "metadata": {}}
+    candidate = official.EventCandidate("tag://java", "/accounts/a1", "test.bank.deposited", data)
+    await client.write_events([candidate], [official.IsSubjectPristine("/accounts/a1")])
+    assert await router.send(bank.Withdraw(amount=2)) == 5
+    with pytest.raises(Exception, match="precondition"):
+        await client.write_events([candidate], [official.IsSubjectOnEventId("/accounts/a1", "1")])
+
+
+async def test_payloads_are_camel_case_on_request(server, client):
+    domain = Domain("shop", camel_case=True)
+
+    class Place(Command, subject="/orders/1"): ...
+
+    class Placed(Event, name="com.acme.placed.v1"):
+        total_cents: int
+
+    @domain.handle
+    def place(command: Place, publisher: Publisher[None]):
+        publisher.publish(Placed(total_cents=5))
+
+    async with Router(domain, server.url) as router:
+        await router.send(Place())
+        await router.send(Place())
+    assert [e.data["payload"] for e in await read_by(client, "/orders")] == [{"totalCents": 5}] * 2
+
+
+async def test_a_schema_conflict_is_not_retried(server, router):
+    text = "schema conflict: event candidate does not match schema"
+    server.faults["write-events"] = failure(server, 409, "event-schema-violated", text)
+    with pytest.raises(NonTransientException, match="schema conflict"):
+        await router.send(bank.Deposit())
+    assert await router.events("/accounts/a1") == []
+
+
+async def test_a_full_store_is_an_outage(server, router):
+    text = "state conflict: exceeded max store capacity"
+    server.faults["write-events"] = failure(server, 409, "capacity-exceeded", text)
+    with pytest.raises(OutcomeUnknown, match="max store capacity"):
+        await router.send(bank.Deposit())
+
+
+async def test_retry_after_is_honoured(server, router):
+    server.faults["write-events"] = lambda _: Answer(429, "slow down", {"Retry-After": 1})
+    started = time.monotonic()
+    assert await router.send(bank.Deposit()) == 1
+    assert time.monotonic() - started >= 1
+
+
+@pytest.mark.parametrize("fault", ["error line", "cut in a line", "cut between lines", "proxy"])
+async def test_a_damaged_stream_is_never_taken_for_the_whole_history(server, router, fault):
+    for _ in range(3):
+        await router.send(bank.Deposit(account="other"))
+
+    def damage(truth):
+        first = truth().body.splitlines(keepends=True)[0]
+        return {
+            "error line": Answer(200, first + error_line(server.version, "internal", "disk")),
+            "cut in a line": Answer(200, first + first[:30]),
+            "cut between lines": Answer(200, first, broken=server.version == 1),
+            "proxy": Answer(200, "", {"Server": "nginx"}),
+        }[fault]
+
+    server.faults["read-events"] = damage
+    with pytest.raises(OutcomeUnknown):
+        await router.send(bank.Withdraw(account="other", amount=3))
+    assert await router.send(bank.Withdraw(account="other", amount=3)) == 0
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_after_a_write_of_unknown_outcome_the_receipt_decides(server, site_on, stored):
+    domain, endings = Domain("bank"), []
+
+    @domain.handle
+    def deposit(command: bank.Deposit, publisher: Publisher[None], unit: UnitOfWork):
+        unit.after_commit(lambda: endings.append("commit"))
+        unit.on_rollback(lambda: endings.append("rollback"))
+        publisher.publish(bank.Deposited(amount=1))
+
+    site = site_on(server.url)
+    site.serve(domain)
+    server.faults["write-events"] = lambda truth: (stored and truth(), Answer(502, "gateway"))[1]
+    assert site.peer.call("deposit", {}, message_id="d1")["status"] == "ok"
+    assert len(site.events("/accounts")) == 1
+    assert endings == (["commit"] if stored else ["rollback", "commit"])
+
+
+async def test_a_subject_outside_the_grammar_is_refused_clearly(router):
+    with pytest.raises(Rejected, match="use only letters, digits") as refusal:
+        await router.send(bank.Deposit(account="ada@example.org"))
+    assert refusal.value.code == "invalid_command"
+
+
+async def test_a_type_outside_the_grammar_stops_start_up(server):
+    domain = Domain("shop")
+
+    @domain.include
+    class Placed(Event): ...
+
+    with pytest.raises(ConfigurationError, match=r"'Placed'.*three or more dotted parts"):
+        await Router(domain, server.url).__aenter__()
+
+
+async def test_a_wrong_token_stops_start_up_and_is_not_shown(server):
+    with pytest.raises(ConfigurationError, match="check the API token") as error:
+        await Router(bank.domain, server.url.replace(TOKEN, "wrong-token")).__aenter__()
+    assert "wrong-token" not in str(error.value)
+
+
+async def test_an_event_that_is_too_large_fails_alone(router):
+    large, small = bank.Deposit(note="x" * 200_000), bank.Deposit(account="a2")
+    results = await asyncio.gather(router.send(large), router.send(small), return_exceptions=True)
+    assert isinstance(results[0], NonTransientException)
+    assert results[1] == 1
+
+
+async def test_without_v2_or_the_query_it_says_what_it_cannot_guard_and_guards_the_rest():
+    with StandIn(1, knows_query=False) as server:
+        async with opened(store_for(server.url), create=True) as store:
+            assert "can both succeed" in store.limitations[-1]
+            row = EventRow("/books/1/a", "test.store.happened", "{}", "{}", "tag://test")
+            step = Step([Unchanged("/books/1", True, NO_EVENT)], [row])
+            assert [await store.write(step), await store.write(step)] == [True, False]

@@ -1,0 +1,80 @@
+"""One queue and one store of a test's own, with whatever the test runs on them."""
+
+import asyncio
+import json
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from uuid import uuid4
+
+from tests.support.peer import Peer, remove_layout
+from tests.support.workers import COMMAND, WorkerProcess, WorkerThread, environment
+from worker import BlockingClient, Domain, Router
+
+
+class Site:
+    def __init__(self, broker, store, folder):
+        self.broker, self.store, self.folder = broker, store, folder
+        self.queue = f"test-{uuid4().hex[:12]}"
+        self.peer = Peer(broker, self.queue)
+        self.categories = ["slow"]
+        self._delays, self._partitions = set(), 0
+        self._stack = ExitStack()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        try:
+            self._stack.close()
+        finally:
+            self.peer.close()
+            remove_layout(self.broker, self.queue, self._delays, self.categories, self._partitions)
+
+    def settings(self, **changes):
+        own = {"broker": self.broker, "store": self.store, "queue": self.queue}
+        settings = {**own, "retry_delays": "none", "drain_timeout": 5, **changes}
+        self._delays |= set(settings["retry_delays"].split(",")) - {"none"}
+        self._partitions = max(self._partitions, settings.get("partitions", 0))
+        return settings
+
+    def serve(self, domain, *, ready=True, **settings):
+        return self._keep(WorkerThread(domain, **self.settings(**settings)), ready)
+
+    def spawn(self, app, *flags, ready=True, **settings):
+        started = WorkerProcess(app, *flags, cwd=self.folder, **self.settings(**settings))
+        return self._keep(started, ready)
+
+    def _keep(self, worker, ready):
+        self._stack.callback(worker.stop)
+        if ready:
+            worker.wait_for("worker.ready")
+        return worker
+
+    def client(self, broker=None, **options):
+        client = BlockingClient(broker or self.broker, queue=self.queue, **options)
+        return self._stack.enter_context(client)
+
+    def cli(self, *arguments, input="", **settings):
+        return subprocess.run(
+            [*COMMAND, *map(str, arguments)],
+            env=environment(**self.settings(**settings)),
+            cwd=self.folder,
+            input=input,
+            capture_output=True,
+            text=True,
+            timeout=90,
+        )
+
+    def cli_json(self, *arguments, **settings):
+        done = self.cli(*arguments, "--json", **settings)
+        assert done.returncode == 0, done.stderr
+        return [json.loads(line) for line in done.stdout.splitlines()]
+
+    def events(self, subject="/"):
+        async def read():
+            async with Router(Domain("reader"), self.store) as router:
+                return await router.events(subject, recursive=True)
+
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(asyncio.run, read()).result()
