@@ -88,5 +88,5 @@ def _hang_up(end):
     end.close()
 
 
-APPEND = b".append_v1(", b"SELECT 1\0"
-"""For `lose_answer`: a write to PostgreSQL, and the message that follows its commit."""
+APPEND = b".append_v1(", b", null]"
+"""For `lose_answer`: a write to PostgreSQL, and the verdict that follows its commit."""

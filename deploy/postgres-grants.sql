@@ -1,0 +1,6 @@
+-- Run as the database's owner, after `cqrs-worker migrate`. The worker can then add events,
+-- but neither change nor delete one, nor alter the schema.
+GRANT USAGE ON SCHEMA cqrs TO bank_worker;
+GRANT SELECT ON cqrs.store TO bank_worker;
+GRANT SELECT, INSERT ON cqrs.events, cqrs.event_ancestors TO bank_worker;
+GRANT SELECT, INSERT, UPDATE, DELETE ON cqrs.receipts, cqrs.documents, cqrs.turns TO bank_worker;

@@ -1,0 +1,23 @@
+from tests.support import bank
+from tests.support.waiting import until
+
+
+def test_a_message_that_kills_workers_is_parked_alone(site, peer):
+    site.serve(bank.domain).stop()
+    for n in range(21):
+        name, body = ("misbehave", {"how": "die"}) if n == 10 else ("deposit", {})
+        peer.publish(name, {"account": f"a{n % 3}", **body}, message_id=str(n))
+    workers, replies = [], {}
+
+    def all_answered():
+        if not workers or not workers[-1].alive:
+            workers.append(site.spawn("tests.support.bank:domain", ready=False))
+        while message := peer.get(peer.reply_to):
+            replies[message.json["id"]] = message.json
+        return len(replies) == 21
+
+    until(all_answered, seconds=120)
+    assert replies.pop("10")["error"]["code"] == "poison"
+    assert {reply["status"] for reply in replies.values()} == {"ok"}
+    assert (peer.take(peer.dead).cause("id"), peer.get(peer.dead)) == ("10", None)
+    assert (len(site.events()), len(workers) - 1) == (20, 5)

@@ -1,0 +1,31 @@
+"""Private RabbitMQ nodes beyond the plain one: administered, and clustered."""
+
+import shutil
+import subprocess
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from worker.ops.local_servers import PrivateNode, rabbitmq_program
+
+
+def control(node, *arguments, tool="rabbitmqctl"):
+    command = [Path(rabbitmq_program()).with_name(tool), "--node", node.name, *arguments]
+    done = subprocess.run(command, env=node.environment, capture_output=True, text=True, timeout=90)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@contextmanager
+def cluster(size):
+    with ExitStack() as stack:
+        nodes = [stack.enter_context(PrivateNode(name="node0"))]
+        seed = (
+            "cluster_formation.peer_discovery_backend = classic_config\n"
+            f"cluster_formation.classic_config.nodes.1 = {nodes[0].name}\n"
+        )
+        for number in range(1, size):
+            own = f"cluster_formation.classic_config.nodes.2 = node{number}@localhost\n"
+            node = PrivateNode(seed + own, name=f"node{number}", epmd_port=nodes[0].epmd_port)
+            shutil.copy(nodes[0].folder / ".erlang.cookie", node.folder)
+            nodes.append(stack.enter_context(node))
+        yield nodes
