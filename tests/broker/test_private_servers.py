@@ -4,6 +4,9 @@ import json
 
 import pytest
 import trustme
+from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
 from tests.support import bank
 from tests.support.http import get
@@ -30,9 +33,19 @@ def authority():
 def pems(authority, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pems")
     authority.cert_pem.write_to_path(folder / "ca")
-    for name in ("server", "client"):
-        authority.issue_cert(HOST).private_key_and_cert_chain_pem.write_to_path(folder / name)
+    authority.issue_cert(HOST).private_key_and_cert_chain_pem.write_to_path(folder / "server")
+    (folder / "client").write_bytes(plain_certificate(authority))
     return folder
+
+
+def plain_certificate(authority):
+    """With its key. Erlang 25 refuses a client certificate with trustme's critical extensions."""
+    leaf = authority.issue_cert("client")
+    old = x509.load_pem_x509_certificate(leaf.cert_chain_pems[0].bytes())
+    period = old.not_valid_before_utc, old.not_valid_after_utc
+    new = x509.CertificateBuilder(old.issuer, old.subject, old.public_key(), 1, *period)
+    signed = new.sign(load_pem_private_key(authority.private_key_pem.bytes(), None), SHA256())
+    return leaf.private_key_pem.bytes() + signed.public_bytes(Encoding.PEM)
 
 
 @pytest.fixture(scope="module")
@@ -199,6 +212,8 @@ def test_worker_and_client_outlive_a_killed_broker(site, node):
     site.serve(bank.domain)
     client = site.client()
     assert client.send(bank.Deposit()) == 1
+    # RabbitMQ 3.10 does not bring back a quorum queue that is younger than its last such sync.
+    control(node, "eval", "[dets:sync(Table) || Table <- dets:all()].")
     node.kill()
     node.start()
     assert client.send(bank.Deposit(), timeout=120) == 2

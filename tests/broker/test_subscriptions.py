@@ -1,9 +1,7 @@
 """Event handlers, projections, follow-up commands and the relay."""
 
 import asyncio
-import sqlite3
 import threading
-from contextlib import closing
 
 import asyncpg
 import pytest
@@ -13,10 +11,7 @@ from tests.support.bank import Deposit, Deposited
 from tests.support.postgres import sql
 from tests.support.waiting import until
 from worker import Domain, FollowUps, RecordedEvent, Router, Transaction
-from worker.cli.groups import described_groups
-from worker.cli.wiring import opened
 from worker.domain.records import EventRow
-from worker.stores import store_for
 from worker.stores.contract import Chain, Step
 from worker.stores.postgres_batches import encode_chains
 from worker.subscriptions import checkpoints
@@ -29,28 +24,9 @@ def domain():
     return domain
 
 
-def on_store(site, action):
-    async def run():
-        async with opened(store_for(site.store)) as store:
-            return await action(store)
-
-    return asyncio.run(run())
-
-
-def group(site, name):
-    return next((g for g in on_store(site, described_groups) if g["group"] == name), {})
-
-
 def deposit(site, *amounts):
     for amount in amounts:
         assert site.peer.call("deposit", {"amount": amount})["status"] == "ok"
-
-
-def query(store, statement):
-    if store.startswith("postgres"):
-        return sql(store, statement)
-    with closing(sqlite3.connect(store.removeprefix("sqlite:///"))) as connection:
-        return connection.execute(statement).fetchall()
 
 
 def test_one_worker_runs_a_group_and_another_goes_on_from_its_checkpoint(
@@ -67,7 +43,7 @@ def test_one_worker_runs_a_group_and_another_goes_on_from_its_checkpoint(
     site.serve(domain, group_lease=1)
     site.peer.call("deposit", {"account": "a10", "amount": 9})
     deposit(site, 1, 2)
-    until(lambda: len(seen) == 2 and group(site, "audit")["lag"] == 0)
+    until(lambda: len(seen) == 2 and site.group("audit")["lag"] == 0)
     first.stop()
     deposit(site, 3)
     until(lambda: len(seen) == 3)
@@ -98,11 +74,11 @@ def test_a_worker_that_stalled_cannot_move_the_checkpoint_back(sql_store, site_o
     assert stalled.wait(30)
     asyncio.run(send(2, 3))
     site.serve(domain, group_lease=0.3)
-    until(lambda: group(site, "audit")["position"] == 3)
+    until(lambda: site.group("audit")["position"] == 3)
     wake.set()
     until(lambda: len(seen) == 4)
     sleeper.stop()
-    assert (seen, group(site, "audit")["position"]) == ([1, 2, 3, 1], 3)
+    assert (seen, site.group("audit")["position"]) == ([1, 2, 3, 1], 3)
 
 
 def test_a_failing_event_stops_its_group_visibly_and_nothing_else(site, domain):
@@ -121,11 +97,11 @@ def test_a_failing_event_stops_its_group_visibly_and_nothing_else(site, domain):
     worker = site.serve(domain)
     deposit(site, 1, 2, 3)
     worker.wait_for("event.failed", 3)
-    stopped = group(site, "strict")
+    stopped = site.group("strict")
     assert (seen, stopped["lag"], stopped["error"]) == ([1], 2, "ValueError: no mailbox")
     until(lambda: others == [1, 2, 3])
     broken.clear()
-    until(lambda: seen == [1, 2, 3] and not group(site, "strict")["error"])
+    until(lambda: seen == [1, 2, 3] and not site.group("strict")["error"])
 
 
 def test_a_group_can_park_an_event_and_try_it_again_later(site, domain):
@@ -167,11 +143,11 @@ def test_a_projection_is_exactly_once_and_can_be_replayed(request, domain, kind)
 
     site.serve(domain)
     deposit(site, 1, 2, 3)
-    until(lambda: group(site, "ledger").get("position") == 3)
-    assert query(store, f"SELECT amount FROM {table} ORDER BY 1") == [(1,), (2,), (3,)]
+    until(lambda: site.group("ledger").get("position") == 3)
+    assert site.query(f"SELECT amount FROM {table} ORDER BY 1") == [(1,), (2,), (3,)]
     handled.clear()
     assert "caught up" in site.cli("groups", "replay", "ledger").stdout
-    assert query(store, f"SELECT amount FROM {table} ORDER BY 1") == [(1,), (2,), (3,)]
+    assert site.query(f"SELECT amount FROM {table} ORDER BY 1") == [(1,), (2,), (3,)]
     assert handled == [1, 2, 3]
 
 
@@ -184,8 +160,8 @@ def test_a_follow_up_takes_effect_once_and_carries_its_lineage(any_store, site_o
 
     site.serve(domain)
     site.peer.call("deposit", {}, correlation_id="story-1")
-    until(lambda: results and group(site, "bonus")["lag"] == 0)
-    on_store(site, lambda store: checkpoints.rewind(store, "bonus"))
+    until(lambda: results and site.group("bonus")["lag"] == 0)
+    site.on_store(lambda store: checkpoints.rewind(store, "bonus"))
     until(lambda: results == [1, 1])
     cause, effect = site.events("/accounts")
     assert effect.metadata["correlation_id"] == "story-1"

@@ -33,10 +33,10 @@ class Proxy:
         for link in list(self._links):
             link.close()
 
-    def blackhole(self):
-        """The present connections stay open, and carry nothing."""
+    def blackhole(self, greeting=b""):
+        """The present connections that began with these bytes stay open, and carry nothing."""
         for link in list(self._links):
-            link.silent = True
+            link.silent |= greeting in link.greeting
 
     def lose_answer(self, request, answer):
         """Let a request holding these bytes through, and hang up in place of its answer."""
@@ -60,6 +60,8 @@ class Proxy:
     def _pump(self, link, source, sink):
         with suppress(OSError):
             while data := source.recv(65_536):
+                if len(link.greeting) < 4096:
+                    link.greeting += data
                 if source is link.ends[0] and (trigger := self._trigger) and trigger[0] in data:
                     link.fatal, self._trigger = trigger[1], None
                 elif source is link.ends[1] and link.fatal and link.fatal in data:
@@ -74,6 +76,7 @@ class Proxy:
 class _Link:
     def __init__(self, *ends):
         self.ends, self.silent, self.fatal = ends, False, None
+        self.greeting = b""
         for end in ends:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 

@@ -2,14 +2,21 @@
 
 import asyncio
 import json
+import sqlite3
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from urllib.parse import parse_qs, urlsplit
 from uuid import uuid4
 
 from tests.support.peer import Peer, remove_layout
+from tests.support.postgres import sql
 from tests.support.workers import COMMAND, WorkerProcess, WorkerThread, environment
-from worker import BlockingClient, Domain, Router
+from worker import BlockingClient
+from worker.cli.groups import described_groups
+from worker.cli.wiring import opened
+from worker.stores import store_for
+from worker.stores.contract import Scan
 
 
 class Site:
@@ -71,10 +78,29 @@ class Site:
         assert done.returncode == 0, done.stderr
         return [json.loads(line) for line in done.stdout.splitlines()]
 
-    def events(self, subject="/"):
-        async def read():
-            async with Router(Domain("reader"), self.store) as router:
-                return await router.events(subject, recursive=True)
+    def on_store(self, action):
+        async def run():
+            async with opened(store_for(self.store), create=True) as store:
+                return await action(store)
 
         with ThreadPoolExecutor(1) as thread:
-            return thread.submit(asyncio.run, read()).result()
+            return thread.submit(asyncio.run, run()).result()
+
+    def events(self, subject="/"):
+        async def read(store):
+            return [
+                row.recorded() async for page in store.pages(Scan(subject, True)) for row in page
+            ]
+
+        return self.on_store(read)
+
+    def group(self, name):
+        return next((each for each in self.on_store(described_groups) if each["group"] == name), {})
+
+    def query(self, statement):
+        """With plain SQL and no code of the worker's. {schema} qualifies a table's name."""
+        if self.store.startswith("postgres"):
+            schema = parse_qs(urlsplit(self.store).query)["schema"][0]
+            return sql(self.store, statement.format(schema=f"{schema}."))
+        with closing(sqlite3.connect(self.store.removeprefix("sqlite:///"), timeout=30)) as file:
+            return file.execute(statement.format(schema="")).fetchall()

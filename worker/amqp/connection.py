@@ -1,11 +1,11 @@
 """Connections to RabbitMQ: addresses, failover, and the one place where its errors are sorted."""
 
 import asyncio
+import re
 import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
-from re import split
 from typing import Self, TypeVar
 
 import aio_pika
@@ -39,7 +39,9 @@ class Broker:
     """One or more URLs, separated by commas. Each connection goes to the first that answers."""
 
     def __init__(self, urls: str, password: str | None = None) -> None:
-        self._addresses = [_checked(url, password) for url in split(r"\s*,\s*(?=amqps?://)", urls)]
+        self._addresses = [
+            _checked(url, password) for url in re.split(r"\s*,\s*(?=amqps?://)", urls)
+        ]
 
     def __str__(self) -> str:
         return ", ".join(map(str, self._addresses))
@@ -235,7 +237,7 @@ def _mend(error: BaseException, problem: str) -> str | None:
         return "check the virtual host in the URL, and the user's permissions for it"
     if isinstance(error, ssl.SSLCertVerificationError):
         return "check the host name, or name the certificate's authority with ?cafile=ca.pem"
-    if "CERTIFICATE_REQUIRED" in problem or "UNKNOWN_CA" in problem:
+    if re.search(r"ALERT_\w*(CERTIFICATE|UNKNOWN_CA)", problem):
         return "give a client certificate that it trusts, with ?certfile=…&keyfile=…"
     if "WRONG_VERSION_NUMBER" in problem or "does not speak AMQP" in problem:
         return "check the port, and amqp:// against amqps://"

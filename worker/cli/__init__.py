@@ -43,7 +43,7 @@ def main() -> None:
     try:
         load_env_file()
         configure_logging("warning")
-        code = application()(exit_on_error=False, print_error=False)
+        code = application()(sys.argv[1:], exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (CycloptsError, ValidationError) as error:
         code = complain(_misuse(error), MISTAKE)
