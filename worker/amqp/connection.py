@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 
 import aio_pika
 from aio_pika.abc import AbstractChannel
-from aiormq.exceptions import AMQPError, AuthenticationError, ChannelClosed
+from aiormq.exceptions import AuthenticationError, ChannelClosed
 from yarl import URL
 
 from worker.amqp.frames import BrokerUnavailable, Confirm, Delivery, FastChannel, Tap
@@ -91,10 +91,11 @@ class Connection:
         self._pika.kwargs["client_properties"] = {"connection_name": name}
         try:
             await self._pika.connect(timeout=_CONNECT_SECONDS)
-        except BaseException as error:
+        except (Exception, asyncio.CancelledError) as error:
             self.tap.abort(str(error) or "no answer")
             await self._pika.close()
-            if not isinstance(error, AMQPError | OSError):
+            # If the peer hangs up early, aiormq may raise anything, a cancellation included.
+            if (task := asyncio.current_task()) and task.cancelling():
                 raise
             problem = f"{self.address}: {self.tap.lost.result()}"
             if mend := _mend(error, problem):

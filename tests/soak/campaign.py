@@ -1,0 +1,128 @@
+"""Publishes under faults, waits for the dust to settle, and gathers the evidence."""
+
+import asyncio
+import json
+import random
+import time
+from collections import Counter
+from contextlib import ExitStack
+
+from tests.soak.checker import Evidence, Row
+from tests.soak.rig import Rig
+from tests.soak.traffic import Publisher, commands
+from tests.support.peer import connect
+from tests.support.waiting import until
+
+_QUORUM = {"x-queue-type": "quorum"}
+_SETTLING_SECONDS = 600
+
+
+def run(seed, count, store, *, nodes=1, rounds=1):
+    """Every kind of fault strikes once in each round. Returns the evidence and some figures."""
+    chance, started = random.Random(seed), time.monotonic()
+    with ExitStack() as stack:
+        rig = Rig(stack, store, nodes, chance)
+        site = rig.site
+        replies, relayed = f"{site.queue}-replies", f"{site.queue}-events"
+        for queue in (replies, relayed):
+            site.peer.channel.queue_declare(queue, durable=True, arguments=_QUORUM)
+        site.peer.channel.queue_bind(relayed, f"{site.queue}.events", "#")
+        site.peer.close()
+        faults = [f for _ in range(rounds) for f in chance.sample(rig.faults, len(rig.faults))]
+        publisher = Publisher([node.url for node in rig.nodes], site.queue, replies)
+        asyncio.run(_publish_under(faults, publisher, commands(seed, count), count, rig))
+        _settle(rig)
+        columns = "id, subject, type, CAST(payload AS text), CAST(metadata AS text)"
+        rows = site.query(f"SELECT {columns} FROM {{schema}}events ORDER BY id")
+        evidence = Evidence(
+            publisher.confirmed,
+            [Row(*row[:3], *map(json.loads, row[3:])) for row in rows],
+            [body for _, body in _drain(site, replies)],
+            [(headers["idempotency-key"], body) for headers, body in _drain(site, site.peer.dead)],
+            [body for _, body in _drain(site, relayed)],
+            site.query("SELECT event, change FROM {schema}turnover"),
+        )
+        site.peer.close()
+    outcomes = Counter({reply["id"]: reply["status"] for reply in evidence.replies}.values())
+    return evidence, {
+        "commands": len(evidence.confirmed),
+        "messages": publisher.sent,
+        "faults": len(faults),
+        **outcomes,
+        "answered from a receipt": sum(reply.get("duplicate", 0) for reply in evidence.replies),
+        "conflicts": sum(len(worker.logged("command.conflict")) for worker in rig.retired),
+        "events": len(evidence.rows),
+        "relayed": len(evidence.relayed),
+        "seconds": round(time.monotonic() - started),
+    }
+
+
+async def _publish_under(faults, publisher, commands, count, rig):
+    """Each fault strikes early in a share of the commands, which goes on until it has struck."""
+    share, allowed = count / len(faults), 0
+
+    async def may_go_on():
+        while len(publisher.confirmed) >= allowed:
+            await asyncio.sleep(0.01)
+
+    publishing = asyncio.create_task(publisher.publish_all(commands, may_go_on))
+    for number, fault in enumerate(faults):
+        await asyncio.to_thread(_recover, rig)
+        allowed = (number + 1) * share
+        while len(publisher.confirmed) < (number + 0.3) * share and not publishing.done():
+            await asyncio.sleep(0.005)
+        await asyncio.to_thread(fault)
+        while len(publisher.confirmed) < min(allowed, count) and not publishing.done():
+            await asyncio.sleep(0.005)
+    allowed = float("inf")
+    await publishing
+
+
+def _recover(rig):
+    """A fault that strikes workers which are still down would show nothing."""
+
+    def consuming():
+        try:
+            return rig.site.peer.consumers() >= 3 and rig.site.peer.depth() < 1000
+        except Exception:
+            rig.site.peer.close()
+            return False
+
+    for worker in rig.workers:
+        assert worker.alive, worker.last_words()
+    until(consuming, "for the workers to recover", _SETTLING_SECONDS)
+
+
+def _settle(rig):
+    """Until nothing waits, even after the workers have stopped and handed back what they held."""
+    site = rig.site
+
+    def quiet():
+        groups = [site.group(name) for name in ("reports", "turnover", "publish-events")]
+        return not any(map(site.peer.depth, rig.waiting)) and not any(g["lag"] for g in groups)
+
+    for _ in range(10):
+        _recover(rig)
+        until(quiet, "for queues and groups to run empty", _SETTLING_SECONDS)
+        assert [worker.stop() for worker in rig.workers] == [0, 0, 0]
+        rig.retired += rig.workers
+        until(lambda: not site.peer.consumers())
+        time.sleep(0.5)  # a message that leaves a retry queue is for a moment in neither
+        if quiet():
+            return
+        rig.start_workers()
+    raise AssertionError("the queues never ran empty")
+
+
+def _drain(site, queue):
+    found, total = [], site.peer.depth(queue)
+    with connect(site.broker) as connection:
+        channel = connection.channel()
+        channel.basic_qos(prefetch_count=2000)
+        messages = channel.consume(queue, inactivity_timeout=60)
+        while len(found) < total:
+            method, properties, body = next(messages)
+            found.append((properties.headers, json.loads(body)))
+            if len(found) % 500 == 0:
+                channel.basic_ack(method.delivery_tag, multiple=True)
+    return found

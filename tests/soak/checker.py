@@ -1,0 +1,90 @@
+"""Judges a campaign from raw rows and messages. It imports nothing of the worker's."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    id: int
+    subject: str
+    type: str
+    payload: dict
+    metadata: dict
+
+
+@dataclass
+class Evidence:
+    confirmed: dict
+    """From each id that the broker confirmed to its command's name and fields."""
+    rows: list
+    replies: list
+    dead: list
+    """Pairs of id and fields."""
+    relayed: list
+    """CloudEvents, as a consumer received them."""
+    projected: list
+
+
+def violations(evidence):
+    effects, results = defaultdict(list), {}
+    yield from _replay(evidence.rows, effects, results)
+    yield from _commands(evidence, effects)
+    yield from _replies(evidence, effects, results)
+    yield from _subscriptions(evidence)
+
+
+def _replay(rows, effects, results):
+    balances = Counter()
+    for row in (row for row in rows if row.type == "moved"):
+        balances[row.subject] += row.payload["change"]
+        effects[row.metadata["command_id"]].append(row)
+        results[row.metadata["command_id"]] = balances[row.subject]
+        if balances[row.subject] < 0:
+            yield f"overdrawn: {row.subject} at event {row.id}"
+
+
+def _commands(evidence, effects):
+    dead = dict(evidence.dead)
+    for id in effects.keys() - evidence.confirmed.keys():
+        yield f"invented: {id} was never sent"
+    for id, (name, fields) in evidence.confirmed.items():
+        moves = [(fields["source"], -fields["amount"])] if name == "transfer" else []
+        moves.append((fields["to"], fields["amount"]))
+        expected = [(f"/branches/{fields['branch']}/{account}", n) for account, n in moves]
+        if id not in effects and dead.get(id) != fields:
+            yield f"lost: {id} is neither committed nor a dead letter"
+        if id in effects and [(r.subject, r.payload["change"]) for r in effects[id]] != expected:
+            yield f"not once: {id} left {len(effects[id])} events"
+        if id in effects and id in dead:
+            yield f"both: {id} is committed and a dead letter"
+
+
+def _replies(evidence, effects, results):
+    told = defaultdict(set)
+    for reply in evidence.replies:
+        id, status = reply["id"], reply["status"]
+        told[id].add(status)
+        stored = [
+            {"id": str(r.id), "subject": r.subject, "type": r.type} for r in effects.get(id, ())
+        ]
+        if (reply.get("events", []), reply.get("result")) != (stored, results.get(id)):
+            yield f"untrue: {id} was answered {reply}"
+        if status == "failed" and evidence.confirmed[id][1].get("quirk") != "broken":
+            yield f"healthy but failed: {reply}"
+    for id in evidence.confirmed:
+        if len(told[id]) != 1:
+            yield f"{'contradicted' if told[id] else 'unanswered'}: {id} got {sorted(told[id])}"
+
+
+def _subscriptions(evidence):
+    moved = [row for row in evidence.rows if row.type == "moved"]
+    first_seen = {event["id"]: event["data"]["payload"] for event in evidence.relayed}
+    if list(first_seen.items()) != [(str(row.id), row.payload) for row in evidence.rows]:
+        yield "relay: the events did not all arrive in order"
+    large = [str(row.id) for row in moved if row.payload["change"] >= 99]
+    if [row.payload["event"] for row in evidence.rows if row.type == "reported"] != large:
+        yield "follow-ups: not exactly one for each large credit"
+    wanted = [(str(row.id), row.payload["change"]) for row in moved if row.payload["account"] == 0]
+    if sorted(evidence.projected) != sorted(wanted):
+        yield "projection: not exactly one row for each event"
