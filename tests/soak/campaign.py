@@ -104,7 +104,8 @@ def _settle(rig):
     for _ in range(10):
         _recover(rig)
         until(quiet, "for queues and groups to run empty", _SETTLING_SECONDS)
-        assert [worker.stop() for worker in rig.workers] == [0, 0, 0]
+        for worker in rig.workers:
+            assert worker.stop() == 0, worker.last_words()
         rig.retired += rig.workers
         until(lambda: not site.peer.consumers())
         time.sleep(0.5)  # a message that leaves a retry queue is for a moment in neither

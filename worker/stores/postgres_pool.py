@@ -47,8 +47,10 @@ class Pool:
             try:
                 yield connection
             except BaseException as error:
+                # On a connection that was just lost, asyncpg raises anything, even AttributeError.
+                lost = connection.is_closed() and isinstance(error, Exception)
                 connection.terminate()
-                if isinstance(error, _DRIVER_ERRORS):
+                if lost or isinstance(error, _DRIVER_ERRORS):
                     raise self._sorted(error) from error
                 raise
             else:
@@ -63,10 +65,10 @@ class Pool:
             return await asyncpg.connect(
                 dsn, ssl=tls, statement_cache_size=0, timeout=_CONNECT_SECONDS
             )
-        except (*_DRIVER_ERRORS, ValueError) as error:
+        except Exception as error:
             raise StoreUnavailable(f"{self.address}: {str(error) or 'no answer'}") from error
 
-    def _sorted(self, error: Exception) -> Exception:
+    def _sorted(self, error: BaseException) -> Exception:
         state = str(getattr(error, "sqlstate", None) or "08")
         if state.startswith(_BAD_VALUE_CLASSES):
             return StoreRefused(f"{self.address} refused a value: {error}")

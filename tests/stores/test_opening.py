@@ -1,4 +1,4 @@
-"""Opening a SQL store: migrations, and mistakes in its URL."""
+"""Opening a SQL store: migrations, mistakes in its URL, and its connections."""
 
 import asyncio
 import sqlite3
@@ -11,6 +11,7 @@ from tests.support.postgres import sql
 from worker import ConfigurationError, Router
 from worker.cli.wiring import opened
 from worker.stores import store_for
+from worker.stores.contract import StoreUnavailable
 
 
 async def identity_of(url):
@@ -67,3 +68,12 @@ async def test_sqlite_waits_for_another_writer(sqlite):
             sending = asyncio.ensure_future(router.send(bank.Deposit()))
             assert not (await asyncio.wait([sending], timeout=0.2))[0]
         assert await sending == 1
+
+
+async def test_whatever_the_driver_raises_on_a_lost_connection_is_an_outage(postgres):
+    async with opened(store_for(postgres), create=True) as store:
+        with pytest.raises(StoreUnavailable) as outage:
+            async with store._pool.connection() as connection:
+                connection.terminate()
+                raise AttributeError("as between preparing a statement and running it")
+    assert outage.value.in_doubt
