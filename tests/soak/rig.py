@@ -101,8 +101,11 @@ class Rig:
         self._restart(self.nodes[0], after=0)
 
     def kill_leader(self):
-        listed = control(self.nodes[0], "list_queues", "--silent", "name", "leader").splitlines()
-        leader = dict(line.split() for line in listed)[self.site.queue]
+        listed = control(self.nodes[0], "list_queues", "--silent", "name", "leader", "members")
+        [(_, leader, members)] = [
+            line.split("\t") for line in listed.splitlines() if line.split()[0] == self.site.queue
+        ]
+        assert all(node.name in members for node in self.nodes)
         self._restart(next(node for node in self.nodes if node.name == leader), after=8)
 
     def _restart(self, node, after):

@@ -122,7 +122,7 @@ class Domain:
         options = Subscription(group, subject, park_after, statements, blocking)
         return lambda function: self._declare("subscriber", function, options)
 
-    def snapshot(self, model: type, *, every: int = 1000, version: int = 1) -> None:
+    def snapshot(self, model: type, *, every: int = 100, version: int = 1) -> None:
         """Save a write model after so many events. Raise `version` to discard those saved."""
         self._declare("snapshot", model, (every, version))
 

@@ -1,0 +1,1 @@
+"""Each consumes `open` and `deposit` from $CQRS_QUEUE, and answers with the balance."""
