@@ -34,8 +34,8 @@ def each_of(workload, *contenders):
 def scale_out():
     for kind, partitions in (("competing", 0), ("16 partitions", 16)):
         for workers in (1, 2, 4):
-            settings = {"concurrency": 8, "partitions": partitions}
-            contender = Contender("", "ours:slow", 3000 * workers, settings=settings)
+            settings = {"concurrency": 4, "partitions": partitions}
+            contender = Contender("", "ours:slow", 1500 * workers, settings=settings)
             workload = partial(workloads.throughput, accounts=1000, workers=workers)
             yield f"{kind}, {workers} worker{'s' * (workers > 1)}", (workload, contender)
 

@@ -79,6 +79,7 @@ class Arena:
         try:
             until(lambda: self._all_consume(processes))
             yield processes
+            time.sleep(0.3)  # the last ack follows the last reply, and a peer would repeat its work
         finally:
             for process in processes:
                 process.send_signal(signal.SIGCONT)
@@ -106,7 +107,7 @@ class Arena:
         self._all_in.clear()
 
     async def answered(self):
-        await asyncio.wait_for(self._all_in.wait(), 1200)
+        await asyncio.wait_for(self._all_in.wait(), 300)
 
     async def publish(self, name, accounts):
         accounts = iter(accounts)

@@ -38,7 +38,8 @@ class Handler:
     repositories: tuple[WriteModel, ...]
     sourcing: Sourcing
     condition: SubjectCondition
-    is_async: bool
+    may_wait: bool
+    """It is async or blocking, and so counts against the concurrency."""
     blocking: bool
     category: str | None
     creates: bool = False
@@ -163,7 +164,7 @@ class HandlerFactory:
             repositories=tuple(repositories),
             sourcing=sourcing,
             condition=command.__condition__,
-            is_async=is_async,
+            may_wait=is_async or role.blocking,
             blocking=role.blocking,
             category=role.category,
         )

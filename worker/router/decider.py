@@ -63,21 +63,16 @@ class Decider:
 
     async def _handle(self, job: Job, work: Work, workspace: Workspace) -> Any:
         handler = job.handler
+        self._check_deadline(job)
         if job.stream is not None:
-            self._check_deadline(job)
             view = await workspace.view(job.stream)
             _check_conditions(job, view)
             work.state = handler.model and handler.model.copy(view.state)
             work.version = view.version
-        if handler.is_async or handler.blocking:
-            async with self._runner.slots:
-                value = await self._run(job, work)
-        else:
-            value = await self._run(job, work)
+        value = await self._run(job, work)
         return identifier_of(job.envelope.command, job.subject) if handler.creates else value
 
     async def _run(self, job: Job, work: Work) -> Any:
-        self._check_deadline(job)
         value = await self._runner.call(job, job.handler.run, work)
         for hook in work.closing_hooks:
             await self._runner.call(job, hook)

@@ -51,7 +51,7 @@ class Engine:
         runner = Runner(options)
         self.sources = sources = Sources(self.gateway, options.cache_size, metrics)
         endings = Endings(blueprint, runner, metrics)
-        rounds = Rounds(sources, Decider(blueprint, runner), endings)
+        rounds = Rounds(sources, Decider(blueprint, runner), endings, options.concurrency)
         self._lanes = Lanes(rounds, endings, sources, options, metrics)
 
     async def start(self, stack: AsyncExitStack) -> None:

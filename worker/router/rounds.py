@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterable
+from contextlib import nullcontext
 
 from worker.domain.errors import ConcurrencyException
 from worker.domain.handlers import Handler
@@ -23,7 +24,10 @@ _TURN_SECONDS, _LONGEST_TURN_SECONDS = 0.5, 10.0
 
 
 class Rounds:
-    def __init__(self, sources: Sources, decider: Decider, endings: Endings) -> None:
+    def __init__(
+        self, sources: Sources, decider: Decider, endings: Endings, concurrency: int
+    ) -> None:
+        self._slots = asyncio.Semaphore(concurrency)
         self._sources = sources
         self._gateway = sources.gateway
         self._decider = decider
@@ -34,15 +38,16 @@ class Rounds:
         """Ends as many jobs as it can. Raises ConcurrencyException if the first one lost."""
         if not (jobs := self._take(waiting)):
             return
-        workspace, found = await self._read(jobs)
-        started = time.monotonic()
-        decisions: list[Decision] = []
-        try:
-            await self._decide(jobs, workspace, found, decisions)
-        except (StoreUnavailable, ConcurrencyException, NotCopyable) as error:
-            # Those before it can still commit. It will meet the same as the next round's first.
-            if not decisions and not isinstance(error, NotCopyable):
-                raise
+        subject, waits = jobs[0].subject, any(job.handler.may_wait for job in jobs)
+        while True:
+            # The slot comes before the read, or the state would go stale in the queue for one.
+            async with self._slots if waits else nullcontext():
+                workspace, found = await self._read(jobs)
+                if subject not in found.must_wait:
+                    started = time.monotonic()
+                    decisions = await self._decide_all(jobs, workspace, found)
+                    break
+            await self._wait_for_turn(subject)
         if decisions:
             await self._commit(decisions, time.monotonic() - started)
 
@@ -63,21 +68,33 @@ class Rounds:
     def _can_follow(self, job: Job) -> bool:
         """Whether it may be decided on uncommitted events, while their commands wait for it."""
         handler = job.handler
-        may_be_slow = (handler.is_async or handler.blocking) and handler not in self._quick
+        may_be_slow = handler.may_wait and (handler not in self._quick or self._slots.locked())
         return not (job.alone or may_be_slow or handler.needs_committed_state)
 
     async def _read(self, jobs: list[Job]) -> tuple[Workspace, Found]:
-        subject = jobs[0].subject
+        workspace = Workspace(self._sources)
+        lookup = Lookup(receipts=[job.envelope.id for job in jobs], turns=[jobs[0].subject])
+        streams = {job.stream for job in jobs if job.stream}
+        return workspace, await workspace.prefetch(streams, lookup)
+
+    async def _wait_for_turn(self, subject: str) -> None:
+        pause = 0.001
         while True:
-            workspace = Workspace(self._sources)
-            lookup = Lookup(receipts=[job.envelope.id for job in jobs], turns=[subject])
-            found = await workspace.prefetch({job.stream for job in jobs if job.stream}, lookup)
-            if subject not in found.must_wait:
-                return workspace, found
-            pause = 0.001
-            while subject in found.must_wait:
-                await asyncio.sleep(pause := min(1.5 * pause, 0.05))
-                found = await self._gateway.read(Lookup(turns=[subject]))
+            await asyncio.sleep(pause := min(1.5 * pause, 0.05))
+            if subject not in (await self._gateway.read(Lookup(turns=[subject]))).must_wait:
+                return
+
+    async def _decide_all(
+        self, jobs: list[Job], workspace: Workspace, found: Found
+    ) -> list[Decision]:
+        decisions: list[Decision] = []
+        try:
+            await self._decide(jobs, workspace, found, decisions)
+        except (StoreUnavailable, ConcurrencyException, NotCopyable) as error:
+            # Those before it can still commit. It will meet the same as the next round's first.
+            if not decisions and not isinstance(error, NotCopyable):
+                raise
+        return decisions
 
     async def _decide(
         self, jobs: list[Job], workspace: Workspace, found: Found, decisions: list[Decision]

@@ -56,7 +56,6 @@ async def bounded(running: asyncio.Future[Any], timeout: float) -> Any:
 class Runner:
     def __init__(self, options: Options) -> None:
         self.timeout = options.handler_timeout
-        self.slots = asyncio.Semaphore(options.concurrency)
         self._slow: set[Handler] = set()
         self._slow_turn = asyncio.Lock()
 

@@ -44,9 +44,9 @@ class PostgresStore(Store):
             timeout = float(address.options.pop("timeout", 15))
         except ValueError:
             raise ConfigurationError("the store's ?timeout= is a number of seconds") from None
-        self._pool = Pool(address, size=4, timeout=timeout)
+        self._pool = Pool(address, size=4, timeout=timeout, prepares=True)
         # Apart, so that slow projections cannot keep commands waiting for a connection.
-        self._projections = Pool(address, size=32, timeout=max(timeout, 120))
+        self._projections = Pool(address, size=32, timeout=max(timeout, 120), prepares=False)
 
     def __str__(self) -> str:
         return f"{self._pool.address}?schema={self._schema}"

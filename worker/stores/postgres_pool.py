@@ -32,9 +32,10 @@ _DRIVER_ERRORS = (
 class Pool:
     """asyncpg's own pool waits for a silent server to confirm a cancel; this one hangs up."""
 
-    def __init__(self, address: Address, size: int, timeout: float) -> None:
+    def __init__(self, address: Address, size: int, timeout: float, *, prepares: bool) -> None:
         self.address = address
         self.timeout = timeout
+        self._prepares = prepares
         self._idle: list[Connection] = []
         self._slots = asyncio.Semaphore(size)
 
@@ -42,7 +43,7 @@ class Pool:
     async def connection(self) -> AsyncIterator[Connection]:
         async with self._slots:
             self._idle = [each for each in self._idle if not each.is_closed()]
-            connection = self._idle.pop() if self._idle else await self.connect()
+            connection = self._idle.pop() if self._idle else await self._connection_or_outage()
             watchdog = asyncio.get_running_loop().call_later(self.timeout, connection.terminate)
             try:
                 yield connection
@@ -58,15 +59,27 @@ class Pool:
             finally:
                 watchdog.cancel()
 
-    async def connect(self) -> Connection:
+    async def _connection_or_outage(self) -> Connection:
         try:
-            dsn, tls = _secured(self.address)
-            # Without a statement cache, nothing outlives a transaction, as PgBouncer requires.
-            return await asyncpg.connect(
-                dsn, ssl=tls, statement_cache_size=0, timeout=_CONNECT_SECONDS
-            )
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                return await self._connect()
         except Exception as error:
             raise StoreUnavailable(f"{self.address}: {str(error) or 'no answer'}") from error
+
+    async def _connect(self) -> Connection:
+        """Prepared statements save a round trip, but a pooler such as PgBouncer would lose them."""
+        dsn, tls = _secured(self.address)
+        cautious = await asyncpg.connect(dsn, ssl=tls, statement_cache_size=0)
+        try:
+            # A pooler makes up the process id that it gives its clients.
+            direct = await cautious.fetchval("SELECT pg_backend_pid()") == cautious.get_server_pid()
+            if not (direct and self._prepares):
+                return cautious
+            await cautious.close()
+        except BaseException:
+            cautious.terminate()
+            raise
+        return await asyncpg.connect(dsn, ssl=tls, max_cached_statement_lifetime=0)
 
     def _sorted(self, error: BaseException) -> Exception:
         state = str(getattr(error, "sqlstate", None) or "08")
