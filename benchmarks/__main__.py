@@ -20,6 +20,7 @@ STYLES = [
     replace(OURS, name="cqrs-worker, SQLite", store="sqlite"),
 ]
 RELAY = replace(OURS, name="cqrs-worker, publishing events", settings={"publish_events": True})
+DEEPER = replace(OURS, name="cqrs-worker, --prefetch 1024", settings={"prefetch": 1024})
 ECHO = Contender("echo (aio-pika, no store)", "echo", 15_000, store=None)
 PEERS = [
     Contender("FastStream + eventsourcing", "faststream_peer", 3000),
@@ -42,7 +43,7 @@ def scale_out():
 
 PLANS = {
     "spread": each_of(
-        partial(workloads.throughput, accounts=1000, workers=1), *STYLES, RELAY, ECHO, *PEERS
+        partial(workloads.throughput, accounts=1000, workers=1), *STYLES, RELAY, DEEPER, ECHO, *PEERS
     ),
     "hot": each_of(partial(workloads.throughput, accounts=1, workers=2), *STYLES, *PEERS),
     "round trip": each_of(workloads.round_trip, *STYLES, ECHO, *PEERS),

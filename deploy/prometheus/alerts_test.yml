@@ -1,0 +1,19 @@
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'cqrs_ready{job="w"}', values: 1 1 1 0 0 0 0}
+      - {series: 'cqrs_commands_total{job="w",command="pay",status="failed"}', values: _ _ 1x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: NoWorkerIsReady, exp_alerts: []}
+      - eval_time: 6m
+        alertname: NoWorkerIsReady
+        exp_alerts:
+          - exp_labels: {job: w, severity: critical}
+            exp_annotations: {summary: Commands wait in the queue. Run `cqrs-worker status`.}
+      - eval_time: 3m
+        alertname: CommandsFail
+        exp_alerts:
+          - exp_labels: {job: w, command: pay, status: failed, severity: warning}
+            exp_annotations: {summary: pay ends in the dead-letter queue. Run `cqrs-worker dead list`.}
+      - {eval_time: 20m, alertname: CommandsFail, exp_alerts: []}
