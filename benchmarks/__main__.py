@@ -43,7 +43,12 @@ def scale_out():
 
 PLANS = {
     "spread": each_of(
-        partial(workloads.throughput, accounts=1000, workers=1), *STYLES, RELAY, DEEPER, ECHO, *PEERS
+        partial(workloads.throughput, accounts=1000, workers=1),
+        *STYLES,
+        RELAY,
+        DEEPER,
+        ECHO,
+        *PEERS,
     ),
     "hot": each_of(partial(workloads.throughput, accounts=1, workers=2), *STYLES, *PEERS),
     "round trip": each_of(workloads.round_trip, *STYLES, ECHO, *PEERS),
