@@ -30,9 +30,10 @@ bench: $(VENV)/with-bench
 	@$(BIN)/python scripts/provide.py test-servers
 	$(BIN)/python -m benchmarks $(ARGS)
 
-check-deploy: $(VENV)/with-dev
-	@$(BIN)/python scripts/provide.py deploy-tools
-	VENV=$(VENV) sh scripts/check-deploy.sh
+check-deploy: $(VENV)/with-checkers
+	@$(BIN)/python scripts/provide.py checkers
+	npm install --silent --ignore-scripts --prefix $(VENV) @asyncapi/parser@3.6.6 amqplib@2.4.4
+	$(BIN)/pytest -m checkers $(ARGS)
 
 $(VENV)/with-%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing pinned dependencies into $(VENV)"

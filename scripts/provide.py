@@ -13,6 +13,9 @@ _PACKAGES = {
     "PgBouncer": {"apt-get": "pgbouncer", "dnf": "pgbouncer", "brew": "pgbouncer"},
     "amqp-publish": {"apt-get": "amqp-tools", "dnf": "librabbitmq-tools", "brew": "rabbitmq-c"},
     "promtool": {"apt-get": "prometheus", "brew": "prometheus"},
+    "kubectl": {"apt-get": "kubernetes-client", "dnf": "kubernetes-client", "brew": "kubectl"},
+    "npm": {"apt-get": "npm", "dnf": "npm", "brew": "node"},
+    "systemd-analyze": {"apt-get": "systemd", "dnf": "systemd"},
     "Python's venv module": {"apt-get": f"python3.{sys.version_info[1]}-venv"},
 }
 
@@ -68,9 +71,10 @@ def test_servers() -> None:
             print(f"{what} is not installed; the tests that need its program will say so.")
 
 
-def deploy_tools() -> None:
-    if not (shutil.which("promtool") or install("promtool")):
-        sys.exit("promtool is missing; install Prometheus")
+def checkers() -> None:
+    for program in ("promtool", "kubectl", "npm", "systemd-analyze"):
+        if not (shutil.which(program) or install(program)):
+            sys.exit(f"{program} is missing; install it")
 
 
 if __name__ == "__main__":
@@ -79,6 +83,6 @@ if __name__ == "__main__":
         "venv": venv,
         "broker": broker,
         "test-servers": test_servers,
-        "deploy-tools": deploy_tools,
+        "checkers": checkers,
     }
     steps[sys.argv[1]](*sys.argv[2:])

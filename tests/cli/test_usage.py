@@ -4,23 +4,15 @@ import json
 
 import pytest
 
-from tests.support import bank
+from tests.support import bank, surface
 from tests.support.waiting import until
-from worker.cli import application
 from worker.ops.local_servers import HOST, free_port
 
 BANK = "tests.support.bank:domain"
 
 
-def commands(app, path=()):
-    yield path
-    for name in app:
-        if not name.startswith("-"):
-            yield from commands(app[name], (*path, name))
-
-
 def test_every_help_has_an_example(cli):
-    paths = list(commands(application()))
+    paths = [path for path, _ in surface.commands()]
     assert ("dead", "redrive") in paths
     for path in paths:
         assert "Example: cqrs-worker" in cli(*path, "--help").out, path

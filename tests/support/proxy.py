@@ -63,10 +63,12 @@ class Proxy:
                 if len(link.greeting) < 4096:
                     link.greeting += data
                 if source is link.ends[0] and (trigger := self._trigger) and trigger[0] in data:
-                    link.fatal, self._trigger = trigger[1], None
-                elif source is link.ends[1] and link.fatal and link.fatal in data:
-                    self.answers_lost += 1
-                    break
+                    link.fatal = trigger[1]
+                elif source is link.ends[1] and (fatal := link.fatal):
+                    link.fatal = None
+                    if fatal in data and self._trigger:
+                        self._trigger, self.answers_lost = None, self.answers_lost + 1
+                        break
                 if not link.silent:
                     sink.sendall(data)
         link.close()
@@ -91,5 +93,5 @@ def _hang_up(end):
     end.close()
 
 
-APPEND = b".append_v1(", b", null]"
-"""For `lose_answer`: a write to PostgreSQL, and the verdict that follows its commit."""
+APPEND = b"token", b", null]"
+"""For `lose_answer`: a receipt on its way to PostgreSQL, and the verdict that follows its commit."""

@@ -1,29 +1,30 @@
 """Sends commands to workers through the broker."""
 
-import os
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Self
 
-from worker.amqp.connection import DEFAULT_BROKER, Broker
+from worker.amqp.connection import Broker
 from worker.amqp.outgoing import Outgoing
 from worker.amqp.requester import Reply, Requester
 from worker.domain.messages import Command
 from worker.domain.outcomes import exception_for
 from worker.ops import tracing
+from worker.ops.settings import BrokerSettings
 
 DEFAULT_TIMEOUT = 30.0
 
 
 class Client:
-    """Use with `async with`. `broker` defaults to $CQRS_BROKER, and then to localhost.
+    """Use with `async with`. Without a `broker`, the CQRS_BROKER* variables name one, or localhost.
 
     `wait` is the default of `process`. A call that times out raises OutcomeUnknown.
     """
 
     def __init__(self, broker: str | None = None, *, queue: str, wait: bool = True) -> None:
-        url = broker or os.environ.get("CQRS_BROKER") or DEFAULT_BROKER
-        self._requester = Requester(Broker(url), queue)
+        self._requester = Requester(
+            Broker(broker) if broker else Broker.configured(BrokerSettings()), queue
+        )
         self._queue = queue
         self._wait = wait
 

@@ -18,10 +18,9 @@ from worker.amqp.properties import Properties, encode_properties
 from worker.domain.errors import ConfigurationError
 from worker.ops.addresses import Address, check_files
 from worker.ops.patience import first_of
+from worker.ops.settings import BrokerSettings
 
 T = TypeVar("T")
-
-DEFAULT_BROKER = "amqp://localhost"
 
 _EXAMPLE = "amqp://user:password@host:5672/vhost"
 _CONNECT_SECONDS, _CALL_SECONDS, _CLOSE_SECONDS = 10, 30, 2
@@ -42,6 +41,10 @@ class Broker:
         self._addresses = [
             _checked(url, password) for url in re.split(r"\s*,\s*(?=amqps?://)", urls)
         ]
+
+    @classmethod
+    def configured(cls, settings: BrokerSettings) -> Self:
+        return cls(settings.broker, settings.broker_secret())
 
     def __str__(self) -> str:
         return ", ".join(map(str, self._addresses))

@@ -12,11 +12,12 @@ from cyclopts import Parameter, validators
 
 from worker.amqp.bodies import parse_json, text_of
 from worker.amqp.client import DEFAULT_TIMEOUT
+from worker.amqp.connection import Broker
 from worker.amqp.outgoing import Outgoing
 from worker.amqp.requester import Reply, Requester
 from worker.cli.command_files import read_commands
 from worker.cli.terminal import FAILED, UNREACHABLE, complain, note, progress, say_json
-from worker.cli.wiring import Flags, broker_of, queue_of
+from worker.cli.wiring import Flags, queue_of
 from worker.domain.errors import ConfigurationError, OutcomeUnknown, Rejected
 from worker.domain.limits import Limits
 from worker.domain.outcomes import failure_outcome
@@ -65,7 +66,7 @@ async def send(
         )
     else:
         commands = read_commands(file, name, encoding)
-    async with Requester(broker_of(settings), queue_of(settings)) as requester:
+    async with Requester(Broker.configured(settings), queue_of(settings)) as requester:
         batch = _Batch(requester, commands, timeout, wait=not no_wait)
         await batch.send(concurrency or (256 if no_wait else 1))
     if file is not None:

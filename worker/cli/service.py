@@ -6,11 +6,12 @@ from contextlib import AsyncExitStack
 from dataclasses import fields
 from typing import Any, TypeVar
 
+from worker.amqp.connection import Broker
 from worker.amqp.frames import BrokerUnavailable
 from worker.amqp.relay import Relay
 from worker.amqp.worker import DEFAULT_CATEGORY, Intake, Worker
 from worker.cli.vitals import Vitals
-from worker.cli.wiring import broker_of, layout_of, store_of
+from worker.cli.wiring import layout_of, store_of
 from worker.domain.blueprint import Blueprint
 from worker.domain.domain import Domain
 from worker.domain.errors import ConfigurationError
@@ -41,7 +42,7 @@ class Service:
             raise ConfigurationError(
                 f"the domain {domain.name!r} has no handlers; import the module that declares them"
             )
-        self._broker = broker_of(settings)
+        self._broker = Broker.configured(settings)
         self._engine = Engine(blueprint, store_of(settings, domain.name), options)
         layout = layout_of(settings, blueprint, settings.partitions)
         categories = [

@@ -79,13 +79,9 @@ def queue_of(settings: BrokerSettings) -> str:
     return settings.queue
 
 
-def broker_of(settings: BrokerSettings) -> Broker:
-    return Broker(settings.broker, settings.broker_secret())
-
-
 @asynccontextmanager
 async def connected(settings: BrokerSettings) -> AsyncIterator[Connection]:
-    async with await broker_of(settings).connect(f"{worker_name()} inspects") as connection:
+    async with await Broker.configured(settings).connect(f"{worker_name()} inspects") as connection:
         yield connection
 
 
