@@ -94,4 +94,4 @@ def _hang_up(end):
 
 
 APPEND = b"token", b", null]"
-"""For `lose_answer`: a receipt on its way to PostgreSQL, and the verdict that follows its commit."""
+"""For `lose_answer`: a receipt on its way to PostgreSQL, and the verdict after its commit."""

@@ -16,11 +16,12 @@ def commands(app=None, path=()):
 
 def flags():
     """By the words of each command."""
-    return {
-        path: {n for each in app.assemble_argument_collection() for n in each.names if n[0] == "-"}
-        for path, app in commands()
-        if app.default_command
-    }
+    shared, found = application().default_parameter, {}
+    for path, app in commands():
+        if app.default_command:
+            arguments = app.assemble_argument_collection(default_parameter=shared)
+            found[path] = {name for each in arguments for name in each.names if name[0] == "-"}
+    return found
 
 
 def variables():

@@ -45,8 +45,11 @@ class Outgoing:
             headers[SUBJECT] = subject
         if deadline := check_deadline(deadline):
             headers[DEADLINE] = deadline.isoformat()
-        # An id that the caller chose may be in flight twice, so it cannot tell replies apart.
-        correlation_id = None if id is None else uuid4().hex
+        correlation_id = None
+        if id is not None:
+            # It may be in flight twice, so replies go by a random key, which events should not get.
+            correlation_id = uuid4().hex
+            headers.setdefault("correlation_id", id)
         properties = Properties(
             JSON, None, headers, PERSISTENT, None, correlation_id, message_id=message_id, type=name
         )

@@ -25,10 +25,11 @@ class On:
     event: Event | type[Event]
     metadata: Mapping[str, Any] | None = None
 
-    def below(self, subject: str) -> str:
-        if self.subject.startswith("/"):
-            return self.subject
-        return f"{subject.rstrip('/')}/{self.subject}" if self.subject else subject
+
+def absolute(subject: str, base: str) -> str:
+    if subject.startswith("/"):
+        return subject
+    return f"{base.rstrip('/')}/{subject}" if subject else base
 
 
 def difference(expected: Any, actual: Any, minus: str = "expected", plus: str = "actual") -> str:
@@ -50,7 +51,7 @@ class Then:
         """Exactly these, in order. With no arguments, none."""
         self._succeeded()
         wanted = [
-            On(e.below(self._subject), e.event, e.metadata) if isinstance(e, On) else e
+            On(absolute(e.subject, self._subject), e.event, e.metadata) if isinstance(e, On) else e
             for e in expected
         ]
         seen = [_seen_as(want, actual) for want, actual in zip(wanted, self._placed, strict=False)]

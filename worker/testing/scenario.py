@@ -26,7 +26,7 @@ from worker.router.views import Stream, View
 from worker.router.workspace import Workspace, state_key
 from worker.stores import store_for
 from worker.stores.contract import Step
-from worker.testing.expectations import On, Then, difference
+from worker.testing.expectations import On, Then, absolute, difference
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ async def _establish(past: Event | On | Command | _State, engine: Engine, coming
         payload, _ = blueprint.events.encode(placed.event)
         metadata = encode_json(placed.metadata or {}).decode()
         row = EventRow(
-            placed.below(subject),
+            absolute(placed.subject, subject),
             placed.event.__message_name__,
             payload,
             metadata,

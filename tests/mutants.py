@@ -1,0 +1,135 @@
+"""Breaks each guarantee in a copy of the code, and expects its test to fail: `make mutants`."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.support.workers import ROOT
+
+CAMPAIGN = "nothing_is_lost_or_done_twice"
+
+# fmt: off
+MUTANTS = {
+    # The guarantee: the file, a piece of it, what replaces that, and the test.
+    "receipts, under faults": (
+        "router/decider.py", "step.receipt = receipt_of(", "receipt_of(", CAMPAIGN),
+    "confirm before ack, under faults": (
+        "amqp/frames.py", "self._published += 1",
+        "self._published += 1; confirm.set_result(Confirm.ROUTED)", CAMPAIGN),
+    "racing copies commit once": (
+        "stores/sqlite_transaction.py", "if step.receipt:\n            status",
+        "if False:\n            status", "two_copies_racing_on_two_workers"),
+    "a rejection is remembered": (
+        "router/decider.py", "None if job.will_retry(error) else", "None if True else",
+        "a_caller_told_no"),
+    "an id has one command": (
+        "router/receipts.py", "receipt.fingerprint != job.fingerprint", "False",
+        "an_id_belongs_to_one_command"),
+    "a redrive never replaces a success": (
+        "router/receipts.py", 'receipt.status == "rejected" and job.redriven', "job.redriven",
+        "may_replace_a_rejection_but_never"),
+    "the subtree is guarded": (
+        "router/workspace.py", "self.guards.append(Unchanged(", "(Unchanged(",
+        "new_subjects_in_one_subtree_conflict"),
+    "subtrees go by segments": (
+        "domain/subjects.py", ' if subject[end] == "/"]', "]", "a_subtree_goes_by_whole_segments"),
+    "a rejection rests on fresh state": (
+        "router/workspace.py", "= self.guards, []", "= self.guards * bool(step.events), []",
+        "no_outcome_is_reported_on_stale_state"),
+    "a saved state is guarded": (
+        "router/workspace.py", "self.guards.append(DocumentIsAt(", "(DocumentIsAt(",
+        "what_a_handler_only_read_is_guarded"),
+    "the cache is private": (
+        "router/decider.py", "handler.model.copy(view.state)", "view.state", "leaves_no_trace"),
+    "arrival order": (
+        "router/lanes.py", "busy[0].append(job)", "busy[0].insert(1, job)", "in_arrival_order"),
+    "ids rise in commit order": (
+        "stores/sql/postgres/001_initial.sql", "PERFORM pg_advisory_xact_lock(", "PERFORM (",
+        "a_follower_skips_nothing or when_a_transaction_commits_late"),
+    "nobody starves": (
+        "stores/sqlite_transaction.py", "if wait_until and not conflict", "if False",
+        "gets_the_next_turn"),
+    "a stale snapshot is ignored": (
+        "router/snapshots.py", 'saved["tag"] == format.tag', "True", "a_snapshot_is_used_only"),
+    "an unknown event is not skipped": (
+        "domain/event_types.py", "for row in rows]", "for row in rows if row.type in self.classes]",
+        "an_unknown_stored_type"),
+    "a dead letter is confirmed before the ack": (
+        "amqp/outbox.py", "if await publish() is not Confirm.ROUTED", "if not await publish()",
+        "deleted_dead_and_retry_queues"),
+    "a cumulative ack covers only the settled": (
+        "amqp/frames.py", 'next(iter(self._unsettled), float("inf"))', 'float("inf")',
+        "does_not_hold_back_the_acks"),
+    "an outage spends nothing": (
+        "router/lanes.py", "except StoreUnavailable as outage", "except KeyError as outage",
+        "a_store_outage_spends_no_attempts"),
+    "poison is parked": (
+        "amqp/suspects.py", "return len(dead)", "return 0", "is_parked_alone"),
+    "partitions keep order through retries": (
+        "router/rounds.py", "if job.delays and job.will_retry(decision.error)", "if False",
+        "order_holds_through_retries"),
+    "one queue has one store": (
+        "amqp/topology.py", '"store", store_identity,', '"store", "any",', "split_the_history"),
+    "a checkpoint never moves back": (
+        "subscriptions/checkpoints.py", "[DocumentIsAt(self.key, self.version)]", "[]",
+        "cannot_move_the_checkpoint_back"),
+    "a projection commits with its checkpoint": (
+        "stores/sqlite_projection.py", "if appended.conflict is None:", "if True:",
+        "a_projection_commits_with_its_checkpoint"),
+    "a follow-up takes effect once": (
+        "subscriptions/dispatch.py", "{prefix}:{number}", "{time.time()}",
+        "a_follow_up_takes_effect_once"),
+    "the relay waits for confirms": (
+        "amqp/relay.py", "if confirm is not Confirm.ROUTED", "if False", "the_broker_refused"),
+    "a redrive loses nothing": (
+        "amqp/dead_letters.py", "        self._moving.append(",
+        "        self._remove(delivery)\n        0 and self._moving.append(", "redrive_survives"),
+    "secrets are masked": (
+        "ops/secrets.py", 'if "://" in text', "if False", "a_secret_in_an_exception"),
+    "text is not acted on": (
+        "ops/logs.py", "_UNPRINTABLE.sub(spell, text)", "text", "not_acted_on_by_a_terminal"),
+    "PostgreSQL's certificate is verified": (
+        "stores/postgres_pool.py", 'else "verify-full"', 'else "require"', "tls_to_postgres"),
+    "only a failed precondition is a conflict": (
+        "stores/esdb_http.py", ' and text.startswith("state conflict: precondition failed")', "",
+        "a_schema_conflict_is_not_retried"),
+}
+# fmt: on
+
+
+def is_caught(file, piece, replacement, test):
+    with tempfile.TemporaryDirectory() as copy:
+        ignored = shutil.ignore_patterns(".*", "__pycache__")
+        shutil.copytree(ROOT, copy, ignore=ignored, dirs_exist_ok=True)
+        source = Path(copy, "worker", file)
+        assert source.read_text().count(piece) == 1, f"{file} no longer holds {piece!r} once"
+        source.write_text(source.read_text().replace(piece, replacement))
+        command = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-xq",
+            "--tb=line",
+            "--show-capture=no",
+            "-k",
+            test,
+        ]
+        done = subprocess.run(command, cwd=copy, capture_output=True, text=True)
+    cause = next((line for line in done.stdout.splitlines() if line.startswith("E ")), "")
+    return "1 failed" in done.stdout, cause[:150]
+
+
+def main(wanted):
+    missed = 0
+    for guarantee, mutant in MUTANTS.items():
+        if wanted in guarantee:
+            caught, cause = is_caught(*mutant)
+            print(f"{'caught' if caught else 'MISSED'}: {guarantee}\n    {cause}", flush=True)
+            missed += not caught
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main(" ".join(sys.argv[1:]))
