@@ -104,6 +104,7 @@ def _settle(rig):
     for _ in range(10):
         _recover(rig)
         until(quiet, "for queues and groups to run empty", _SETTLING_SECONDS)
+        until(lambda: not rig.retries_held(), "for retries to come back", _SETTLING_SECONDS)
         for worker in rig.workers:
             assert worker.stop() == 0, worker.last_words()
         rig.retired += rig.workers

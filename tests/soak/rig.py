@@ -63,6 +63,11 @@ class Rig:
             group_lease=2,
         )
 
+    def retries_held(self):
+        """After a failure the broker may hold an expired retry for minutes, unseen by AMQP."""
+        listed = control(self.nodes[0], "list_queues", "--silent", "name", "messages")
+        return sum(int(line.split()[1]) for line in listed.splitlines() if ".retry." in line)
+
     def _replace(self, end):
         index = self._chance.randrange(len(self.workers))
         end(self.workers[index])
