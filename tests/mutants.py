@@ -20,7 +20,7 @@ MUTANTS = {
         "self._published += 1; confirm.set_result(Confirm.ROUTED)", CAMPAIGN),
     "racing copies commit once": (
         "stores/sqlite_transaction.py", "if step.receipt:\n            status",
-        "if False:\n            status", "two_copies_racing_on_two_workers"),
+        "if False:\n            status", "copies_racing_on_two_connections"),
     "a rejection is remembered": (
         "router/decider.py", "None if job.will_retry(error) else", "None if True else",
         "a_caller_told_no"),

@@ -106,6 +106,8 @@ def test_tls_to_postgres_is_verified(site, database, pems):
     for options in (f"sslrootcert={stranger}", "sslmode=verify-full"):
         refused = site.serve(bank.domain, store=f"{url}&{options}", ready=False)
         assert "?sslrootcert=ca.pem" in refused.last_words()
+    misnamed = f"{url.replace(HOST, 'localhost')}&sslrootcert={pems}/ca"
+    assert "mismatch" in site.serve(bank.domain, store=misnamed, ready=False).last_words()
     site.serve(bank.domain, store=f"{url}&sslrootcert={pems}/ca")
     assert site.peer.call("deposit", {})["result"] == 1
     assert sql(url, "SELECT bool_and(ssl) FROM pg_stat_ssl") == [(True,)]

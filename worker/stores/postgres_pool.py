@@ -125,7 +125,7 @@ def mistake_behind(outage: StoreUnavailable) -> ConfigurationError | None:
     elif state.startswith("42"):
         mend = "check the URL's options, and give the store a schema of its own with ?schema=name"
     elif isinstance(cause, ssl.SSLCertVerificationError):
-        mend = "name the authority that signed its certificate with ?sslrootcert=ca.pem"
+        mend = "check the host name, or name the certificate's authority with ?sslrootcert=ca.pem"
     elif "rejected SSL upgrade" in str(cause):
         mend = "turn on TLS there, or add ?sslmode=disable to do without"
     elif isinstance(cause, ValueError | ssl.SSLError):
