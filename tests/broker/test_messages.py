@@ -105,6 +105,9 @@ def test_a_secret_in_an_exception_reaches_neither_log_nor_dead_letter(peer, work
     outputs = [reply, peer.take(peer.dead).properties.headers, worker.wait_for("command.failed")]
     assert "hunter2" not in str(outputs)
     assert "app:***@db" in str(outputs[1])
+    details = peer.call("misbehave", {"how": "tell"})["error"]["details"]
+    assert details == {"urls": ["amqp://app:***@broker"]}
+    assert peer.take(peer.dead).cause("status") == "rejected"
 
 
 def test_a_reply_that_cannot_be_delivered_is_counted_and_the_command_stays(site, peer, worker):

@@ -119,7 +119,7 @@ def test_a_group_can_park_an_event_and_try_it_again_later(site, domain):
     assert [each["id"] for each in listed["parked"]] == [2]
     assert "has parked events" in site.cli("status").stdout
     broken.clear()
-    assert "1 events" in site.cli("groups", "unpark", "lenient").stdout
+    assert "1 parked" in site.cli("groups", "unpark", "lenient").stdout
     until(lambda: seen == [1, 3, 2])
     deposit(site, 4)
     until(lambda: seen == [1, 3, 2, 4])

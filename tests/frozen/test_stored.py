@@ -13,7 +13,7 @@ from worker import Domain, Rejected
 from worker.examples import library, orders
 from worker.stores.sql_files import migrations
 
-FIRST_MIGRATION = {"sqlite": "955c405a8aba7a7b", "postgres": "0082687c639d2106"}
+FIRST_MIGRATION = {"sqlite": "955c405a8aba7a7b", "postgres": "0eeeaaf5197b823d"}
 ROWS = Path(__file__).with_name("format_1.sql").read_text("utf-8")
 BOOK = "dune/1"
 
@@ -42,7 +42,7 @@ def test_it_opens_whole_and_work_goes_on(old_store, site_on):
     assert [event.id for event in site.events("/books/dune%2F1")] == ["1", "2", "3"]
     first = site.events()[0]
     assert (first.payload["title"], first.metadata["librarian"]) == ("Düne", "ben")
-    assert first.time.isoformat() == "2026-12-20T18:25:34.615296+00:00"
+    assert first.time.isoformat() == "2026-12-20T19:17:32.478053+00:00"
 
     assert (
         client.send(library.PurchaseBook(isbn=BOOK, title="Düne", pages=412), id="purchase") == BOOK

@@ -1,5 +1,6 @@
 """Hooks, repositories, error hooks and interceptors."""
 
+import asyncio
 from contextvars import ContextVar
 from typing import Annotated
 
@@ -15,6 +16,7 @@ from worker import (
     Publisher,
     Rejected,
     Repository,
+    TransientException,
     UnitOfWork,
     handles,
 )
@@ -187,6 +189,20 @@ async def test_interceptors_authorise_and_audit(domain, start):
     assert audit == [("1", "ok"), ("2", "forbidden"), ("3", "ok"), ("4", "ok")]
 
 
+@pytest.mark.parametrize("error", [Rejected(), PermissionError(), TransientException()])
+async def test_whoever_is_turned_away_sees_nobody_elses_result(domain, start, error):
+    @domain.intercept
+    def only_ada(envelope: Envelope):
+        if envelope.user_id != "ada":
+            raise error
+
+    domain.include(bank.domain)
+    engine = (await start())._engine
+    assert await engine.send(Envelope(Deposit(), "d1", user_id="ada")) == 1
+    with pytest.raises((NonTransientException, TransientException)):
+        await engine.send(Envelope(Deposit(), "d1", user_id="ben"))
+
+
 async def test_an_interceptor_cannot_hide_a_commit(domain, start):
     @domain.intercept
     def broken(envelope: Envelope):
@@ -195,3 +211,33 @@ async def test_an_interceptor_cannot_hide_a_commit(domain, start):
 
     domain.include(bank.domain)
     assert await (await start()).send(Deposit()) == 1
+
+
+async def test_a_rejection_beside_a_read_in_flight_is_no_outage(domain, start):
+    async def check_credit():
+        raise Rejected(code="no_credit")
+
+    @domain.handle
+    async def do(command: Do, products: Repository[Product]):
+        await asyncio.gather(products.get("tea"), check_credit())
+
+    domain.include(Product)
+    with pytest.raises(Rejected, match="no credit"):
+        await (await start()).send(Do())
+
+
+async def test_many_subjects_that_save_one_aggregate_all_get_through(domain, start):
+    class Raise(Command, subject="/raises/{number}"):
+        number: int
+
+    @domain.handle
+    async def add_a_cent(command: Raise, products: Repository[Product]):
+        (tea := await products.get("tea")).cents += 1
+        products.save(tea)
+        return tea.cents
+
+    domain.include(Product)
+    router = await start()
+    await router.send(orders.ListProduct(sku="tea", cents=1))
+    prices = await asyncio.gather(*(router.send(Raise(number=n)) for n in range(200)))
+    assert sorted(prices) == list(range(2, 202))

@@ -3,6 +3,8 @@
 import asyncio
 import json
 import os
+from datetime import date
+from decimal import Decimal
 from uuid import uuid4
 
 import pytest
@@ -244,6 +246,22 @@ async def test_the_loser_of_a_race_gets_the_next_turn(store, rival, book):
     assert (await store.read(Lookup(turns=[book]))).must_wait == {book}
     assert [await attempt(store, 1), await attempt(rival, 1)] == [False, True]
     assert await attempt(store, 2)
+
+
+@sql_only
+async def test_a_turn_on_the_root_covers_every_subject(store, rival, book):
+    await store.write(Step(events=[event(book)]))
+    await rival.append([Chain([Step([Unchanged("/", True, NO_EVENT)])], "/", turn_seconds=60)])
+    assert (await store.read(Lookup(turns=[book, "/"]))).must_wait == {book, "/"}
+
+
+@sql_only
+async def test_a_projection_can_pass_the_values_that_events_hold(store):
+    values = (uuid4(), Decimal("10.10"), date(2030, 1, 31))
+    casts = "$1, $2, $3" if store.single_writer else "$1::uuid, $2::numeric, $3::date"
+    async with store.transaction() as transaction:
+        [row] = await transaction.execute(f"SELECT {casts}", *values)
+    assert list(map(str, row)) == list(map(str, values))
 
 
 @sql_only

@@ -95,6 +95,8 @@ def misbehave(command: Misbehave, publisher: Publisher[Account], envelope: Envel
             raise ValueError("x" * 200_000)
         case "leak":
             raise ValueError("cannot reach postgresql://app:hunter2-secret@db/x")
+        case "tell":
+            raise Rejected(details={"urls": ["amqp://app:hunter2-secret@broker"]})
         case "exit":
             raise SystemExit(1)
         case "die":

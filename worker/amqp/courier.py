@@ -10,7 +10,7 @@ from worker.amqp.frames import Confirm, Delivery
 from worker.amqp.layout import Layout
 from worker.amqp.outbox import Outbox, Unpublishable
 from worker.amqp.suspects import MAX_STRIKES, Suspects, is_suspect
-from worker.amqp.wire import ATTEMPT, SUBJECT, Request
+from worker.amqp.wire import ATTEMPT, SUBJECT, Request, sender_of
 from worker.domain.errors import Poison, Rejected
 from worker.domain.outcomes import failure_outcome
 from worker.ops import tracing
@@ -18,6 +18,7 @@ from worker.ops.logs import get_logger
 from worker.ops.metrics import UNKNOWN_COMMAND
 from worker.router.engine import Engine
 from worker.router.jobs import Result
+from worker.router.receipts import success_in
 from worker.router.runner import call_user_code
 
 log = get_logger(__name__)
@@ -71,18 +72,25 @@ class Courier:
             envelope = call_user_code(request.envelope, engine.blueprint, self.login)
             job = call_user_code(engine.job, tracing.carried(envelope))
         except Exception as error:
-            return Result(failure_outcome(request.id, error), error)
+            earlier = await self._earlier_success(request)
+            return earlier or Result(failure_outcome(request.id, error), error)
         request.subject = job.subject
         if queue == self.layout.queue and job.handler.category:
             return Forward("", self.layout.category(job.handler.category))
         if queue == self.layout.queue and self.layout.partitions:
             return Forward(self.layout.queue, "")
-        job.refusal, job.redriven = poison, request.redriven
+        job.refusal, job.redriven, job.digest = poison, request.redriven, request.digest
         if self.layout.is_partition(queue):
             job.delays = delays
         else:
             job.can_retry = request.attempt <= len(delays)
         return await engine.submit(job)
+
+    async def _earlier_success(self, request: Request) -> Result | None:
+        """What was valid when it committed may not be now, as after a deploy or a date."""
+        receipt = await self.engine.gateway.receipt(request.id) if request.id else None
+        sender = sender_of(request.delivery.properties, self.login)
+        return success_in(receipt, request.digest, sender) if receipt else None
 
     async def _settle(
         self, request: Request, queue: str, result: Result | Forward, started: float

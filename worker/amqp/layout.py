@@ -14,6 +14,8 @@ class Layout:
     partitions: int = 0
     categories: Mapping[str, str] = field(default_factory=dict)
     """From a command's name to its category, for the commands that have one."""
+    retired: Sequence[str] = ()
+    """Categories of earlier releases, whose queues may still hold commands."""
 
     def __post_init__(self) -> None:
         name = self.queue
@@ -46,7 +48,7 @@ class Layout:
     @property
     def competing(self) -> list[str]:
         """The queues that any number of workers consume at once, each with its retry queues."""
-        categories = [self.category(name) for name in sorted(set(self.categories.values()))]
+        categories = list(map(self.category, sorted({*self.categories.values(), *self.retired})))
         return categories if self.partitions else [self.queue, *categories]
 
     @property

@@ -13,7 +13,7 @@ from worker.amqp.properties import PERSISTENT, Properties
 from worker.amqp.wire import DEADLINE, IDEMPOTENCY_KEY, JSON, SUBJECT
 from worker.domain.errors import Rejected
 from worker.domain.limits import check_key, encode_json
-from worker.domain.messages import Command, check_deadline, subject_of
+from worker.domain.messages import Command, check_deadline, check_instance, subject_of
 
 _MASK = b"**********"
 
@@ -63,8 +63,7 @@ class Outgoing:
         metadata: Mapping[str, Any] | None,
         deadline: datetime | None,
     ) -> Self:
-        if not isinstance(command, Command):
-            raise TypeError(f"expected a worker.Command instance, not {type(command).__name__}")
+        check_instance(command, Command)
         subject = subject_of(command) if type(command).__subject__ else None
         return cls.named(command.__message_name__, _body(command), id, metadata, subject, deadline)
 

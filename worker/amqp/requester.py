@@ -56,6 +56,8 @@ class Requester:
         """The reply; or if not `wait`, nothing, once the broker has confirmed."""
         if self._keeper is None:
             raise ConfigurationError("the client is not open; use `async with Client(…) as client`")
+        if not isinstance(timeout, int | float | None):
+            raise TypeError(f"a timeout is a number of seconds, not a {type(timeout).__name__}")
         if self._keeper.done():
             self._keeper = asyncio.create_task(self._keep_connected(None))
         loop, properties = asyncio.get_running_loop(), message.properties

@@ -1,8 +1,9 @@
 """Declares a layout on the broker. It never deletes a queue."""
 
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -57,6 +58,22 @@ def _leading_to(queue: str) -> dict[str, Any]:
         "x-dead-letter-strategy": "at-least-once",
         "x-overflow": "reject-publish",
     }
+
+
+async def retire(
+    connection: Connection, layout: Layout, routes: Iterable[tuple[str, str]]
+) -> list[str]:
+    """Unbind these commands from these categories. Returns those whose queues still exist."""
+
+    async def unbind(command: str, queue: str, channel: AbstractChannel) -> None:
+        await (await channel.get_queue(queue)).unbind(layout.queue, command)
+
+    existing = []
+    for command, category in routes:
+        if await depth_of(connection, queue := layout.category(category)):
+            existing.append(category)
+            await connection.ask(partial(unbind, command, queue))
+    return existing
 
 
 class Topology:

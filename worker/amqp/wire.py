@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from hashlib import blake2b
 from typing import Any
 from uuid import uuid4
 
@@ -17,7 +18,7 @@ from worker.domain.errors import Rejected, invalid_fields
 from worker.domain.limits import Limits, check_key, encode_json
 from worker.domain.messages import Command, Envelope
 from worker.domain.outcomes import Outcome
-from worker.ops.secrets import redact
+from worker.ops.secrets import redact_within
 
 JSON = "application/json"
 CLOUD_EVENT = "application/cloudevents+json"
@@ -52,6 +53,11 @@ class Request:
     def redriven(self) -> bool:
         """It has been a dead letter, whoever moved it back."""
         return CODE in self.delivery.properties.headers
+
+    @property
+    def digest(self) -> str:
+        named = b"%a%b" % (self.delivery.properties.type, self.delivery.body)
+        return blake2b(named, digest_size=12).hexdigest()
 
     def unpack(self, limits: Limits) -> tuple[Any, dict[str, Any]]:
         """The command's fields and metadata. Raises Rejected."""
@@ -158,7 +164,7 @@ def _deadline(value: Any) -> datetime | None:
 def reply_body(outcome: Outcome, max_bytes: float) -> bytes:
     reply = outcome.reply()
     if outcome.error:
-        reply["error"] = {**outcome.error, "message": redact(outcome.error["message"])}
+        reply["error"] = redact_within(outcome.error)
     if len(body := to_json(reply)) <= max_bytes:
         return body
     if outcome.error:

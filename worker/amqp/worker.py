@@ -4,17 +4,18 @@ import asyncio
 import random
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from worker.amqp.connection import Broker, Connection, Refused
 from worker.amqp.consumer import Consumer
 from worker.amqp.courier import Courier
+from worker.amqp.former_routes import former_routes
 from worker.amqp.frames import BrokerUnavailable
 from worker.amqp.layout import Layout
 from worker.amqp.outbox import Outbox, SizeLimit
 from worker.amqp.seats import Seat
 from worker.amqp.suspects import Suspects
-from worker.amqp.topology import Topology
+from worker.amqp.topology import Topology, retire
 from worker.domain.errors import ConfigurationError
 from worker.ops.logs import get_logger, worker_name
 from worker.ops.patience import first_of
@@ -46,6 +47,7 @@ class Worker:
         self._size_limit = SizeLimit()
         self._consumers: dict[str, Consumer] = {}
         self._outgoing: Connection | None = None
+        self._former_routes: set[tuple[str, str]] = set()
         self._has_run = False
         self._pause = _FIRST_PAUSE
 
@@ -54,6 +56,10 @@ class Worker:
         if self._outgoing is None:
             return "not consuming"
         return "the broker blocks publishers" if self._outgoing.tap.blocked else None
+
+    async def start(self) -> None:
+        """Raises StoreUnavailable."""
+        self._former_routes = await former_routes(self._engine.store, self._layout)
 
     async def run(self, stop: asyncio.Future[None]) -> None:
         """Until `stop`, and then until what has arrived is settled."""
@@ -103,7 +109,8 @@ class Worker:
                 await self._release(set(self._consumers))
 
     async def _prepare(self, incoming: Connection, outgoing: Connection) -> Courier:
-        intake, layout = self._intake, self._layout
+        intake, retired = self._intake, await retire(incoming, self._layout, self._former_routes)
+        layout = replace(self._layout, retired=retired)
         topology = Topology(incoming, layout, as_found=intake.queues_as_found)
         await topology.declare(
             self._engine.store.identity, take_over=intake.take_over and not self._has_run
@@ -126,8 +133,9 @@ class Worker:
         courier: Courier,
         stop: asyncio.Future[None],
     ) -> None:
-        layout, wanted = self._layout, self._intake.categories
+        layout, wanted = courier.layout, self._intake.categories
         chosen = {layout.queue if c == DEFAULT_CATEGORY else layout.category(c) for c in wanted}
+        chosen |= set(map(layout.category, set(layout.retired) - set(layout.categories.values())))
         fixed = {queue for queue in layout.competing if not wanted or queue in chosen}
         seat = None
         if layout.partitions and (not wanted or layout.queue in chosen):

@@ -99,12 +99,12 @@ async def _follow(store: Store, group: str) -> str | None:
 
 
 async def unpark(group: str, /, *, settings: Flags[StoreSettings] = None) -> None:
-    """Have workers try a group's parked events again.
+    """Have workers try again a group's parked events, and one that kept killing them.
 
     Example: cqrs-worker groups unpark mail --store sqlite:///bank.db
     """
     async with opened(store_of(settings or StoreSettings())) as store:
-        say(f"{await checkpoints.unpark(store, group)} events will be tried again.")
+        say(f"{await checkpoints.unpark(store, group)} parked events will be tried again.")
 
 
 def application() -> App:

@@ -84,6 +84,7 @@ class Service:
     async def _start(self, stack: AsyncExitStack) -> None:
         engine = self._engine
         await patiently(engine.store.open, StoreUnavailable, "store.unavailable")
+        await patiently(self._worker.start, StoreUnavailable, "store.unavailable")
         await engine.start(stack)
         self._followers = []
         for group in engine.blueprint.groups.values():

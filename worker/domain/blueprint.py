@@ -14,7 +14,7 @@ from worker.domain.event_types import EventTypes
 from worker.domain.handlers import ENVELOPE_VALUES, Handler, HandlerFactory
 from worker.domain.lifecycle import AggregateModel, marked_methods
 from worker.domain.limits import Limits
-from worker.domain.messages import Command
+from worker.domain.messages import Command, check_instance
 from worker.domain.parameters import (
     Call,
     Function,
@@ -84,8 +84,7 @@ class Blueprint:
         raise Rejected(problem, code="unknown_command")
 
     def handler_for(self, command: Command) -> Handler:
-        if not isinstance(command, Command):
-            raise TypeError(f"expected a worker.Command instance, not {type(command).__name__}")
+        check_instance(command, Command)
         handler = self.handler_named(command.__message_name__)
         if handler.command is not type(command):
             problem = (

@@ -7,14 +7,17 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
+from pydantic import ValidationError
+
 from worker.domain.errors import (
     ConfigurationError,
     NonTransientException,
     TransientException,
+    invalid_fields,
     subclasses,
 )
 from worker.domain.limits import encode_json
-from worker.domain.messages import Event
+from worker.domain.messages import Event, check_instance
 from worker.domain.parameters import Function, is_subclass, name_of
 from worker.domain.records import EventRow, RecordedEvent
 
@@ -65,9 +68,8 @@ class EventTypes:
 
     def encode(self, event: Event) -> tuple[str, Event]:
         """The payload as JSON, and the event as every later reader will see it."""
+        check_instance(event, Event)
         cls = type(event)
-        if not isinstance(event, Event):
-            raise TypeError(f"{cls.__name__} is not an event; derive it from worker.Event")
         if self.classes.get(cls.__message_name__) is not cls:
             raise NonTransientException(
                 f"the domain could not read {cls.__name__} back once stored; call "
@@ -86,7 +88,16 @@ class EventTypes:
     def decode(self, row: EventRow) -> list[tuple[Event, EventRow]]:
         """The events that a stored row stands for today, each with its upcast row."""
         rows = self._upcast(row, ()) if row.type in self._upcasters else (row,)
-        return [(self._class_of(row).model_validate_json(row.payload), row) for row in rows]
+        return [(self._event_in(row), row) for row in rows]
+
+    def _event_in(self, row: EventRow) -> Event:
+        try:
+            return self._class_of(row).model_validate_json(row.payload)
+        except ValidationError as error:
+            problem = invalid_fields(f"the stored event {row.id} on {row.subject}", error)
+            raise NonTransientException(
+                f"{problem}; give new fields of {error.title} a default, or add an upcaster"
+            ) from None
 
     def _class_of(self, row: EventRow) -> type[Event]:
         if cls := self.classes.get(row.type):

@@ -93,6 +93,13 @@ class Command(_Message):
             cls.__expected_version__ = expected_version
 
 
+def check_instance(message: object, base: type) -> None:
+    if not isinstance(message, base):
+        name = getattr(message, "__name__", type(message).__name__)
+        given = f"the class {name}" if isinstance(message, type) else f"a {name}"
+        raise TypeError(f"expected an instance of a worker.{base.__name__}, not {given}")
+
+
 def subject_of(command: Command) -> str:
     subject = type(command).__subject__
     if subject is None:
@@ -151,6 +158,6 @@ class Clock:
 
 
 def check_deadline(deadline: datetime | None) -> datetime | None:
-    if deadline is not None and deadline.utcoffset() is None:
-        raise ValueError("a deadline needs a time zone; try datetime.now(UTC) + timedelta(…)")
+    if deadline is not None and not (isinstance(deadline, datetime) and deadline.tzinfo):
+        raise ValueError("a deadline is a time with a zone, like datetime.now(UTC) + timedelta(…)")
     return deadline

@@ -1,7 +1,9 @@
 """What can be told about a domain without running it."""
 
 import inspect
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -26,8 +28,11 @@ def events_of(blueprint: Blueprint) -> dict[str, type[Event]]:
 
 
 def rejections_of(handler: Handler) -> list[str]:
-    """The codes that its conditions imply, and of the classes that its code names."""
-    codes = {value.code for value in _named_by(handler) if is_subclass(value, Rejected)}
+    """The codes that its conditions imply, and those that its code names."""
+    named = _named_by(handler)
+    codes = {value.code for value in named if is_subclass(value, Rejected)}
+    if Rejected in named and (spelled := {code for each in named for code in _codes_in(each)}):
+        codes = codes - {Rejected.code} | spelled
     if handler.condition is not SubjectCondition.NONE:
         codes.add(
             "subject_missing" if handler.condition is SubjectCondition.EXISTS else "subject_exists"
@@ -58,6 +63,13 @@ def _named_by(handler: Handler) -> set[Any]:
                 if isinstance(value, FunctionType) and _package(value) == _package(start):
                     waiting.append(value)
     return found
+
+
+def _codes_in(function: Any) -> list[str]:
+    with suppress(OSError):
+        source = inspect.getsource(function) if isinstance(function, FunctionType) else ""
+        return re.findall(r"""\bcode=["']([\w.-]+)["']""", source)
+    return []
 
 
 def _package(function: Any) -> str:

@@ -11,13 +11,13 @@ from worker.domain.errors import NonTransientException, Rejected
 from worker.domain.handlers import identifier_of
 from worker.domain.lifecycle import Live
 from worker.domain.limits import encode_json
-from worker.domain.messages import Clock, Sourcing, SubjectCondition, expected_version_of
+from worker.domain.messages import Clock, Event, Sourcing, SubjectCondition, expected_version_of
 from worker.domain.outcomes import Outcome, failure_outcome
 from worker.domain.unit_of_work import Work
 from worker.domain.write_models import NotCopyable
 from worker.router.jobs import Decision, Job
 from worker.router.receipts import receipt_of
-from worker.router.runner import Runner
+from worker.router.runner import HandlerTimeout, Runner, await_user_code
 from worker.router.views import Stream, View
 from worker.router.workspace import Workspace, state_key
 from worker.stores.contract import Step, StoreUnavailable
@@ -35,7 +35,7 @@ class Decider:
             return self._failure(job, job.refusal)
         work = Work(job.envelope, job.subject, self._blueprint.policy, workspace)
         try:
-            value = await self._handle(job, work, workspace)
+            value = await await_user_code(self._handle(job, work, workspace))
             step = Step(list(work.preconditions), work.events, redriven=job.redriven)
             for live in work.aggregates:
                 await _save(job, live, work, step, workspace)
@@ -44,10 +44,10 @@ class Decider:
                 raise workspace.outage
         except Exception as error:
             work.open = False
-            stalled = workspace.reading and StoreUnavailable("a read outlasted the handler")
+            stalled = workspace.reading and isinstance(error, HandlerTimeout)
             await self._runner.notify(job, work.ending_hooks(committed=False))
-            if outage := workspace.outage or stalled:
-                raise outage from None
+            if workspace.outage or stalled:
+                raise workspace.outage or StoreUnavailable("a read outlasted the handler") from None
             if isinstance(error, NotCopyable):
                 raise
             return self._failure(job, error)
@@ -69,7 +69,14 @@ class Decider:
             _check_conditions(job, view)
             work.state = handler.model and handler.model.copy(view.state)
             work.version = view.version
-        value = await self._run(job, work)
+        try:
+            value = await self._run(job, work)
+        except AttributeError as error:
+            if error.name and error.obj is None and work.state is None:
+                error.add_note("Is the write model None? A @domain.rebuild function must return it")
+            raise
+        if isinstance(value, Event) and not work.events:
+            raise TypeError(f"{handler.name} returns an event, but has to publish it")
         return identifier_of(job.envelope.command, job.subject) if handler.creates else value
 
     async def _run(self, job: Job, work: Work) -> Any:

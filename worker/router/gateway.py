@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from worker.ops.logs import get_logger
 from worker.ops.metrics import Metrics
 from worker.router.batcher import Batcher
-from worker.stores.contract import Appended, Chain, Found, Lookup, Store, StoreUnavailable
+from worker.stores.contract import Appended, Chain, Found, Lookup, Receipt, Store, StoreUnavailable
 
 log = get_logger(__name__)
 
@@ -41,6 +41,14 @@ class Gateway:
             self._next_append.set_result(None)
             self._next_append = None
         return appended
+
+    async def receipt(self, id: str) -> Receipt | None:
+        """However long the store takes to come back."""
+        while True:
+            try:
+                return (await self.read(Lookup(receipts=[id]))).receipts.get(id)
+            except StoreUnavailable as outage:
+                await self.sit_out(outage)
 
     def next_append(self) -> asyncio.Future[None]:
         """Lets followers hear of this process's commits without polling."""

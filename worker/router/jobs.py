@@ -40,6 +40,8 @@ class Job:
     context: Context
     done: asyncio.Future[Result]
     """Cancel it to withdraw a command that has not started."""
+    digest: str | None = None
+    """Of the message's bytes. They stay the same even when the code that reads them changes."""
     can_retry: bool = False
     delays: Sequence[float] = ()
     """Waited out in place after a transient failure, holding the subject, to keep its order."""

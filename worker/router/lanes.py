@@ -2,7 +2,9 @@
 
 import asyncio
 from collections import deque
+from contextlib import nullcontext
 from contextvars import Context
+from weakref import WeakValueDictionary
 
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_random_exponential
 
@@ -32,6 +34,7 @@ class Lanes:
         self._options = options
         self._metrics = metrics
         self._lanes: dict[str, tuple[Lane, asyncio.Task[None]]] = {}
+        self._losers = WeakValueDictionary[str, asyncio.Lock]()
 
     def add(self, job: Job) -> None:
         if busy := self._lanes.get(job.subject):
@@ -67,12 +70,15 @@ class Lanes:
     async def _play_until_no_conflict(self, lane: Lane) -> None:
         try:
             await self._play(lane)
-        except ConcurrencyException:
-            # The first retry is immediate: fresh state is all that most conflicts need.
-            await AsyncRetrying(
-                retry=retry_if_exception_type(ConcurrencyException),
-                wait=wait_random_exponential(multiplier=0.002, max=0.25),
-            )(self._play, lane)
+        except ConcurrencyException as conflict:
+            # Through repositories, many lanes can lose on one aggregate. They go on one by one.
+            line = self._losers.setdefault(str(conflict), asyncio.Lock())
+            async with line if lane[0].handler.repositories else nullcontext():
+                # The first retry is immediate: fresh state is all that most conflicts need.
+                await AsyncRetrying(
+                    retry=retry_if_exception_type(ConcurrencyException),
+                    wait=wait_random_exponential(multiplier=0.002, max=0.25),
+                )(self._play, lane)
 
     async def _play(self, lane: Lane) -> None:
         try:

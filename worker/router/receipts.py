@@ -1,10 +1,11 @@
 """Writes an outcome down, and reads it back for a repeated command."""
 
 from collections.abc import Mapping, Sequence, Set
+from dataclasses import replace
 from hashlib import blake2b
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
-from pydantic import Secret, SecretBytes, SecretStr
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
 from pydantic_core import from_json, to_json
 
 from worker.domain.errors import Rejected
@@ -22,8 +23,21 @@ def fingerprint(command: Command) -> str:
     fields = command.model_dump(
         exclude_unset=True, exclude_defaults=True, round_trip=True, warnings=False
     )
-    canonical = _encode((command.__message_name__, _canonical(fields)))
+    tags = _tags(list(vars(command).values()))
+    canonical = _encode((command.__message_name__, _canonical(fields), *tags))
     return blake2b(canonical, digest_size=16).hexdigest()
+
+
+def _tags(value: Any) -> list[Any]:
+    """The constants that tell a union's members apart. As defaults, they are not in the dump."""
+    if isinstance(value, BaseModel):
+        kinds = {name: field.annotation for name, field in type(value).model_fields.items()}
+        constants = [get_args(k) for k in kinds.values() if get_origin(k) is Literal]
+        return [each for each in constants if len(each) == 1] + _tags(vars(value))
+    if isinstance(value, dict):
+        value = [value[key] for key in sorted(value, key=str)]
+    parts = value if isinstance(value, list | tuple) else ()
+    return [tag for part in parts if type(part) not in _PLAIN for tag in _tags(part)]
 
 
 def _encode(value: Any) -> bytes:
@@ -49,6 +63,7 @@ def receipt_of(job: Job, outcome: Outcome, events: Sequence[EventRow], token: st
         "error": outcome.error,
         "events": [event[:2] for event in events],
         "user_id": job.envelope.user_id,
+        "digest": job.digest,
         "token": token,
     }
     name = job.envelope.command.__message_name__
@@ -86,15 +101,24 @@ def failed(job: Job, error: Exception) -> Result:
     return Result(failure_outcome(job.envelope.id, error), error)
 
 
+def success_in(receipt: Receipt, digest: str, user_id: str | None) -> Result | None:
+    """For a message that cannot be read now, but may be the very one that was committed."""
+    body = from_json(receipt.body)
+    if (receipt.status, body["digest"], body["user_id"]) != ("ok", digest, user_id):
+        return None
+    return Result(replace(outcome_in(receipt), duplicate=True))
+
+
 def answer_from(receipt: Receipt, job: Job) -> Result | None:
     """None if the command is to run in spite of the receipt."""
     if receipt.status == "failed":
         return None
-    stranger = job.refusal and from_json(receipt.body)["user_id"] != job.envelope.user_id
-    if stranger and isinstance(job.refusal, Rejected):
+    body = from_json(receipt.body)
+    if job.refusal and body["user_id"] != job.envelope.user_id:
         # Someone whom an interceptor turned away does not get to see another user's result.
-        return failed(job, job.refusal)
-    if receipt.fingerprint != job.fingerprint:
+        retry = job.can_retry and job.will_retry(job.refusal)
+        return failed(job, job.refusal)._replace(retry=retry)
+    if receipt.fingerprint != job.fingerprint and not (job.digest and job.digest == body["digest"]):
         problem = "this id belongs to another command; give each command an id of its own"
         return failed(job, Rejected(problem, code="id_reused"))
     if receipt.status == "rejected" and job.redriven:

@@ -20,7 +20,7 @@ from worker.stores.contract import Chain, Found, Lookup, StoreRefused, StoreUnav
 # What is decided gets committed at least this often, however many commands wait behind it.
 _ROUND_SECONDS = 0.05
 _QUICK_SECONDS = 0.005
-_TURN_SECONDS, _LONGEST_TURN_SECONDS = 0.5, 10.0
+_TURN_SECONDS = 0.5
 
 
 class Rounds:
@@ -122,7 +122,7 @@ class Rounds:
 
     async def _commit(self, decisions: list[Decision], seconds_spent: float) -> None:
         first = decisions[0].job
-        turn = min(_TURN_SECONDS + 2 * seconds_spent, _LONGEST_TURN_SECONDS)
+        turn = _TURN_SECONDS + 2 * seconds_spent
         try:
             with tracing.appending(decision.job.context for decision in decisions):
                 chain = Chain([decision.step for decision in decisions], first.subject, turn)

@@ -29,14 +29,18 @@ class HandlerTimeout(TransientException):
 def call_user_code(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
-    except (SystemExit, asyncio.CancelledError, StopIteration) as error:
+    except BaseException as error:
+        if isinstance(error, Exception | KeyboardInterrupt) and type(error) is not StopIteration:
+            raise
         raise NonTransientException(f"the handler raised {error!r}") from error
 
 
 async def await_user_code(awaitable: Awaitable[Any]) -> Any:
     try:
         return await awaitable
-    except SystemExit as error:
+    except (Exception, KeyboardInterrupt, asyncio.CancelledError, GeneratorExit):
+        raise
+    except BaseException as error:  # SystemExit, or an extension's panic
         raise NonTransientException(f"the handler raised {error!r}") from error
 
 

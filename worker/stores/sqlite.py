@@ -45,6 +45,7 @@ class SqliteStore(Store):
             )
         self.path = path.removeprefix("/")
         self._connection: sqlite3.Connection | None = None
+        self._inode: int | None = None
         # One thread owns the connection, and keeps its waits off the event loop.
         self._thread = ThreadPoolExecutor(1, "sqlite")
         self._projections = Projections(self.connect, self.writer)
@@ -66,6 +67,8 @@ class SqliteStore(Store):
 
     def _open(self, create: bool) -> None:
         self._connection = self._connection or self.connect()
+        self._file = Path(self.path).absolute()
+        self._inode = _inode(self._file)
         transaction = Transaction(self._connection, self.writer)
         latest = len(migrations("sqlite"))
         if pending_migrations("sqlite", transaction.schema_version(), self, create=create):
@@ -126,6 +129,9 @@ class SqliteStore(Store):
             raise StoreUnavailable(f"{self} is not open")
 
         def run() -> T:
+            # SQLite would go on writing to a deleted file, and lose it all at the end.
+            if self._inode and self._inode != _inode(self._file):
+                raise StoreUnavailable(f"{self} was deleted or replaced; restart the worker")
             transaction = Transaction(connection, self.writer)
             with transaction.begin(mode):
                 return work(transaction)
@@ -140,6 +146,13 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             in_doubt = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_IOERR
             raise StoreUnavailable(f"{self}: {error}", in_doubt=in_doubt) from error
+
+
+def _inode(file: Path) -> int | None:
+    try:
+        return file.stat().st_ino
+    except OSError:
+        return None
 
 
 def _use_wal(connection: sqlite3.Connection) -> None:

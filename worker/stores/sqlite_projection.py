@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
+from pydantic_core import to_jsonable_python
+
 from worker.stores.contract import Chain, ProjectionTransaction, Step, StoreUnavailable
 from worker.stores.sqlite_transaction import Transaction
 
@@ -68,7 +70,7 @@ class _Projection(ProjectionTransaction):
             self._check_not_rolled_back()
             self._connection.set_authorizer(_authorize)
             try:
-                numbered = {str(number): value for number, value in enumerate(arguments, 1)}
+                numbered = {str(n): _bindable(value) for n, value in enumerate(arguments, 1)}
                 return self._connection.execute(sql, numbered).fetchall()
             except sqlite3.DatabaseError as error:
                 if "not authorized" in str(error):
@@ -95,6 +97,11 @@ class _Projection(ProjectionTransaction):
     def _check_not_rolled_back(self) -> None:
         if not self._connection.in_transaction:
             raise sqlite3.ProgrammingError("an earlier statement rolled the transaction back")
+
+
+def _bindable(value: Any) -> Any:
+    """A UUID, Decimal, date or enum becomes what it is in an event's JSON."""
+    return value if isinstance(value, bytes | float) else to_jsonable_python(value)
 
 
 def _authorize(action: int, first: str | None, second: str | None, *_: object) -> int:

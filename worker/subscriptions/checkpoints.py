@@ -24,6 +24,10 @@ class Checkpoint:
     attempts: int = 0
     """Failures of the next event so far, the last of them with `error`."""
     error: str | None = None
+    crashes: int = 0
+    """Owners in a row that vanished without moving it."""
+    singly_until: int = NO_EVENT
+    """Up to here each event is saved by itself, so that one which kills workers can be found."""
     parked: list[dict[str, Any]] = field(default_factory=list)
     redo: list[int] = field(default_factory=list)
     """Parked events to try again, ahead of the rest."""
@@ -39,6 +43,11 @@ class Checkpoint:
         }
         known["version"] = document.version
         return replace(type(self)(self.group), **known)
+
+    def after_crash(self, batch: int) -> dict[str, Any]:
+        """What changes when it is taken from an owner that did not hand it over."""
+        singly_until = self.position + batch if self.crashes else self.singly_until
+        return {"crashes": self.crashes + 1, "singly_until": singly_until}
 
     def step(self) -> Step:
         """Saves it, unless another write has come since it was read."""
@@ -78,7 +87,7 @@ async def rewind(store: Store, group: str) -> None:
 async def unpark(store: Store, group: str) -> int:
     def change(old: Checkpoint) -> Checkpoint:
         redo = [*old.redo, *(each["id"] for each in old.parked)]
-        return replace(old, parked=[], redo=redo, attempts=0, error=None)
+        return replace(old, parked=[], redo=redo, attempts=0, error=None, crashes=0)
 
     return len((await _change(store, group, change)).redo)
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
+from worker.domain.errors import Poison
 from worker.domain.records import EventRow
 from worker.domain.subscribers import Group, Transaction
 from worker.ops.logs import get_logger, shortened, worker_name
@@ -21,6 +22,7 @@ MAX_PARKED = 1000
 """More than this, and the group stops: something is wrong with it, not with the events."""
 
 _BATCH = 500
+_MAX_CRASHES = 4
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 10.0
 
 
@@ -68,8 +70,8 @@ class Follower:
                         await self._save(owner=None, worker=None)
 
     async def _turn(self) -> None:
-        appended, limit = self._gateway.next_append(), _BATCH if self._owns else 1
-        before = self._checkpoint
+        appended, before = self._gateway.next_append(), self._checkpoint
+        limit = _BATCH if self._owns and before.position >= before.singly_until else 1
         rows = await self._read(limit)
         checkpoint = self._checkpoint
         if (checkpoint.position, checkpoint.redo) != (before.position, before.redo) and self._owns:
@@ -108,10 +110,16 @@ class Follower:
             self._stuck = checkpoint.version, now
         if checkpoint.owner is not None and now - self._stuck[1] < self._lease:
             await asyncio.sleep(self._lease / 10)
-        elif await self._save(owner=self._store.writer, worker=worker_name()):
+            return
+        crash = checkpoint.after_crash(_BATCH) if checkpoint.owner else {}
+        if await self._save(owner=self._store.writer, worker=worker_name(), **crash):
             log.info("group.taken", group=checkpoint.group, position=checkpoint.position)
 
     async def _work(self, rows: list[EventRow]) -> None:
+        if rows and self._group.subscribers and self._checkpoint.crashes >= _MAX_CRASHES:
+            mend = "mend its handler, and run `cqrs-worker groups unpark`"
+            await self._fail(rows[0], Poison(f"workers keep dying on event {rows[0].id}; {mend}"))
+            return
         # Where a transaction shuts out every other writer, nobody can take the group meanwhile.
         safe = self._group.transactional and self._store.single_writer
         renewing = None if safe else asyncio.create_task(self._renew())
@@ -162,7 +170,7 @@ class Follower:
 
     def _past(self, rows: Sequence[EventRow]) -> dict[str, Any]:
         old = self._checkpoint
-        changes: dict[str, Any] = {"prepared": True, "attempts": 0, "error": None}
+        changes: dict[str, Any] = {"prepared": True, "attempts": 0, "error": None, "crashes": 0}
         if rows:
             changes |= {"redo": old.redo[1:]} if old.redo else {"position": rows[-1].id}
         return changes
@@ -180,7 +188,8 @@ class Follower:
                 log.error("event.parked", **where, exc_info=error)
             return
         log.error("event.failed", **where, exc_info=error)
-        await self._save(attempts=attempts, error=cause)
+        crashes = old.crashes if isinstance(error, Poison) else 0
+        await self._save(attempts=attempts, error=cause, crashes=crashes)
         # The lease is not renewed meanwhile: a worker with newer code may do better.
         await asyncio.sleep(min(_FIRST_BACKOFF * 2 ** min(old.attempts, 10), _LONGEST_BACKOFF))
 

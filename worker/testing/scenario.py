@@ -68,7 +68,8 @@ class Scenario:
         """Events, by default on the subject of the command to come, and earlier commands."""
         if strange := [each for each in past if not isinstance(each, Event | On | Command)]:
             raise TypeError(
-                f"given() takes events and commands; pass {strange[0]!r} to given_state()"
+                f"given() takes events and commands, one an argument, not {strange[0]!r}; "
+                "a state goes to given_state()"
             )
         return self._after(*past)
 

@@ -64,7 +64,7 @@ BEGIN
     RETURN (
         SELECT max(expires) FROM turns
         WHERE expires > clock_timestamp()
-          AND starts_with(_subject || '/', subject || '/')
+          AND starts_with(_subject || '/', rtrim(subject, '/') || '/')
           AND ticket < ALL (
               SELECT ticket FROM turns
               WHERE subject = _subject AND writer = _writer AND expires > clock_timestamp()

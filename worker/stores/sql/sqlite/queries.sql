@@ -77,7 +77,7 @@ SELECT EXISTS (SELECT 1 FROM turns WHERE expires > ?)
 -- name: turns_ahead_until
 SELECT max(expires) FROM turns
 WHERE expires > :now
-  AND substr(:subject || '/', 1, length(subject) + 1) = subject || '/'
+  AND instr(:subject || '/', rtrim(subject, '/') || '/') = 1
   AND ticket < coalesce(
       (SELECT ticket FROM turns WHERE subject = :subject AND writer = :writer AND expires > :now), 1e18
   )

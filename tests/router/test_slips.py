@@ -1,0 +1,104 @@
+"""Mistakes that only show once a command runs."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+import pytest
+from pydantic import BaseModel
+
+from tests.support import bank
+from tests.support.bank import Account, Deposit, Deposited
+from worker import (
+    Command,
+    Event,
+    NonTransientException,
+    OutcomeUnknown,
+    Publisher,
+    Rejected,
+)
+
+
+class Panic(BaseException):
+    """As extensions in Rust raise."""
+
+
+def panics(command: Deposit):
+    raise Panic
+
+
+async def panics_later(command: Deposit):
+    raise Panic
+
+
+def returns_its_event(command: Deposit):
+    return Deposited(amount=1)
+
+
+def publishes_a_class(command: Deposit, publisher: Publisher[None]):
+    publisher.publish(Deposited)
+
+
+def has_no_rebuilder(command: Deposit, publisher: Publisher[Account]):
+    return publisher.publish(Deposited(amount=1)).balance
+
+
+@pytest.mark.parametrize(
+    ("handler", "said"),
+    [
+        (panics, "Panic"),
+        (panics_later, "Panic"),
+        (returns_its_event, "has to publish it"),
+        (publishes_a_class, "not the class Deposited"),
+        (has_no_rebuilder, "@domain.rebuild"),
+    ],
+)
+async def test_the_failure_says_what_went_wrong(domain, start, handler, said):
+    domain.handle(handler)
+    with pytest.raises(NonTransientException) as failure:
+        await (await start()).send(Deposit())
+    assert said in f"{failure.value} {getattr(failure.value.__cause__, '__notes__', '')}"
+
+
+async def test_a_stored_event_that_no_longer_fits_its_class_is_named(domain, start):
+    class Stricter(Event, name="test.bank.deposited"):
+        time: datetime
+
+    @domain.rebuild
+    def last(event: Stricter) -> datetime:
+        return event.time
+
+    @domain.handle
+    def deposit(command: Deposit, last: datetime):
+        return datetime.now(UTC) - last
+
+    await (await start(bank.domain)).send(Deposit())
+    with pytest.raises(NonTransientException, match=r"event 1 on /accounts/a1.*time.*upcaster"):
+        await (await start()).send(Deposit())
+
+
+async def test_commands_that_differ_only_in_a_default_tag_do_not_share_an_id(domain, start):
+    class Freeze(BaseModel):
+        kind: Literal["freeze"] = "freeze"
+
+    class Close(BaseModel):
+        kind: Literal["close"] = "close"
+
+    class Change(Command, subject="/account"):
+        steps: list[Freeze | Close]
+
+    @domain.handle
+    def change(command: Change): ...
+
+    router = await start()
+    await router.send(Change(steps=[Freeze()]), id="c1")
+    await router.send(Change(steps=[{"kind": "freeze"}]), id="c1")
+    with pytest.raises(Rejected, match="another command"):
+        await router.send(Change(steps=[Close()]), id="c1")
+
+
+async def test_nothing_is_committed_to_a_deleted_file(start, sqlite):
+    router = await start(bank.domain)
+    Path(sqlite.removeprefix("sqlite:///")).unlink()
+    with pytest.raises(OutcomeUnknown, match="was deleted"):
+        await router.send(Deposit())
