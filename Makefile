@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start many processes, which should not each compile the package.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint soak bench mutants check-deploy
 

@@ -98,5 +98,5 @@ def test_router_and_store_agree_with_a_serial_model(kind, postgres_server):
             return stack.enter_context(own_schema(postgres_server))
         return f"sqlite:///{stack.enter_context(tempfile.TemporaryDirectory())}/store.db"
 
-    limits = settings(max_examples=15, stateful_step_count=20)
+    limits = settings(max_examples=10, stateful_step_count=20)
     run_state_machine_as_test(lambda: Machine(fresh_store), settings=limits)

@@ -1,5 +1,6 @@
 """The command line, and the one place where everything is wired together."""
 
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -40,6 +41,7 @@ def application() -> App:
 
 
 def main() -> None:
+    gc.freeze()  # collecting what was imported would add a quarter to a short command
     try:
         load_env_file()
         configure_logging("warning")
