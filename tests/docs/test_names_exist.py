@@ -13,7 +13,7 @@ from worker.ops.settings import WorkerSettings
 DEPLOYED = [ROOT / "Dockerfile", ROOT / "compose.yaml", *sorted(ROOT.glob("deploy/**/*.*"))]
 OF_OTHER_PROGRAMS = {
     *("--build", "--scale", "--profile", "--tag", "--detach", "--publish", "--strict"),
-    *("--only", "--seed", "--workload", "--chart"),
+    *("--only", "--seed", "--workload", "--rounds", "--chart"),
     *("--from", "--interval", "--start-period", "--no-cache-dir", "--constraint"),
     *("--api-token", "--data-directory", "--http-enabled", "--https-enabled"),
 }
