@@ -62,6 +62,7 @@ class BatchLoop:
                 await self._read(batch)
             except Exception as error:
                 log.error("router.failed", exc_info=error)
+                # The fault may have come before the batch was known, so all that wait give up.
                 self._queues.give_up_undecided(_FAULT)
                 await asyncio.sleep(_PAUSE_AFTER_FAULT)
                 continue

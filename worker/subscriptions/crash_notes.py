@@ -11,10 +11,11 @@ import json
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from worker.domain.errors import Poison
 from worker.router.engine import Engine
-from worker.stores.contract import DocumentIsAt, Step, StoreUnavailable
+from worker.stores.contract import DocumentIsAt, Step, Store
 
 MAX_CRASHES = 3
 
@@ -53,23 +54,24 @@ class CrashDetector:
     @asynccontextmanager
     async def suspected(self, group: str, event_id: int, *, hooks: bool) -> AsyncIterator[Trial]:
         """Raises Poison, and does not run the block, if too many workers have died in it."""
-        engine, key = (
-            self._engine,
-            crash_notes_key(group, f"{event_id}.on_park" if hooks else event_id),
-        )
+        engine, through_outages = self._engine, self._engine.store_access.through_outages
+        key = crash_notes_key(group, f"{event_id}.on_park" if hooks else event_id)
+        change_note = partial(_change_note, engine.store, key)
         async with engine.suspect_lock, AsyncExitStack() as stack:
             deaths = len(json.loads((await engine.store.document(key)).data or "[]"))
             if 0 < deaths < MAX_CRASHES:
                 stack.callback(self.others_may_run.set)
                 await self._stop_others()
-            if await _change_note(engine, key, present=True) >= MAX_CRASHES:
+            if await through_outages(partial(change_note, present=True)) >= MAX_CRASHES:
                 mend = "mend its handler, and run `cqrs-worker groups unpark`"
                 raise Poison(f"workers keep dying on event {event_id}; {mend}")
             trial = Trial()
             try:
                 yield trial
             finally:
-                await _change_note(engine, key, present=False, clears_others=trial.has_run)
+                await through_outages(
+                    partial(change_note, present=False, clears_others=trial.has_run)
+                )
 
     async def _stop_others(self) -> None:
         self.others_may_run.clear()
@@ -79,21 +81,15 @@ class CrashDetector:
 
 
 async def _change_note(
-    engine: Engine, key: str, *, present: bool, clears_others: bool = False
+    store: Store, key: str, *, present: bool, clears_others: bool = False
 ) -> int:
-    """Returns how many other workers have left a note. It waits out an outage."""
-    store = engine.store
+    """Returns how many other workers have left a note. It is safe to repeat."""
     while True:
-        try:
-            document = await store.document(key)
-            others = set(json.loads(document.data or "[]")) - {store.writer}
-            if present and len(others) >= MAX_CRASHES:
-                return len(others)
-            writers = [*(() if clears_others else others), *([store.writer] if present else ())]
-            notes = json.dumps(writers) if writers else None
-            if await store.write(
-                Step([DocumentIsAt(key, document.version)], documents={key: notes})
-            ):
-                return len(others)
-        except StoreUnavailable as outage:
-            await engine.store_access.wait_out(outage)
+        document = await store.document(key)
+        others = set(json.loads(document.data or "[]")) - {store.writer}
+        if present and len(others) >= MAX_CRASHES:
+            return len(others)
+        writers = [*(() if clears_others else others), *([store.writer] if present else ())]
+        notes = json.dumps(writers) if writers else None
+        if await store.write(Step([DocumentIsAt(key, document.version)], documents={key: notes})):
+            return len(others)

@@ -9,6 +9,7 @@ import asyncio
 import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from hashlib import blake2b
 
 from worker.amqp.republishing import DELIVERY_COUNT
@@ -63,7 +64,7 @@ class PoisonDetector:
                     await self._none_running.wait()
                 key = _key(delivery)
                 try:
-                    yield await self._mark(key)
+                    yield await self._store_access.through_outages(partial(self._mark, key))
                 finally:
                     with suppress(StoreUnavailable, TimeoutError):
                         await asyncio.wait_for(self._store_access.store.put(key, None), 2)
@@ -72,14 +73,10 @@ class PoisonDetector:
 
     async def _mark(self, key: str) -> int:
         store = self._store_access.store
-        while True:
-            try:
-                # A marker of our own is left from an outage: this process did not die.
-                dead = set(json.loads((await store.document(key)).data or "[]")) - {store.writer}
-                await store.put(key, json.dumps([*dead, store.writer]))
-                return len(dead)
-            except StoreUnavailable as outage:
-                await self._store_access.wait_out(outage)
+        # A marker of our own is left from an outage: this process did not die.
+        dead = set(json.loads((await store.document(key)).data or "[]")) - {store.writer}
+        await store.put(key, json.dumps([*dead, store.writer]))
+        return len(dead)
 
 
 def _key(delivery: Delivery) -> str:
