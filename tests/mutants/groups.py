@@ -2,6 +2,8 @@
 
 # fmt: off
 MUTANTS = {
+    "groups: a follow-up inherits propagated metadata": (
+        "subscriptions/follow_ups.py", "*TRACE_KEYS, *propagate)", "*TRACE_KEYS)", "follow_ups_inherit_what"),
     "groups: only a run clears the notes of crashes": (
         "subscriptions/crash_notes.py", "clears_others=trial.has_run", "clears_others=True", "not_started_keeps_the_notes"),
     "groups: a commit that seems to fail counts once": (

@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import Any
 
 from worker.binding.aggregate_handlers import AggregateHandlers
-from worker.binding.groups import Group, group_warnings, groups_of
+from worker.binding.groups import Declared, Group, group_warnings, groups_of
 from worker.binding.handlers import ENVELOPE_VALUES, Handler, HandlerFactory
 from worker.binding.listeners import bind_listener, model_returned_by
 from worker.binding.methods import Method, marked_methods, method_signature
@@ -218,7 +218,12 @@ class BoundDomain:
 
     def _groups(self) -> dict[str, Group]:
         handlers, park_hooks = (
-            [(Signature(each.target, each.namespace), each.options) for each in self.declared(kind)]
+            [
+                Declared(
+                    Signature(each.target, each.namespace), each.options, tuple(each.propagate)
+                )
+                for each in self.declared(kind)
+            ]
             for kind in ("subscriber", "park_hook")
         )
         groups = groups_of(handlers, park_hooks, self.processes, self.dependencies.getters)

@@ -22,7 +22,12 @@ MAX_CONCURRENCY = 1000
 _DEFAULT_DELAYS = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 10.0)
 _LONGEST_DELAY = 30 * 86_400
 
-Declared = Iterable[tuple[Signature, Subscription]]
+
+class Declared(NamedTuple):
+    signature: Signature
+    options: Subscription
+    propagate: tuple[str, ...]
+    """The metadata keys that the declaring domain propagates."""
 
 
 @dataclass(slots=True)
@@ -36,6 +41,8 @@ class Subscriber(NamedTuple):
     listener: Listener
     blocking: bool
     sends_follow_ups: bool
+    propagate: tuple[str, ...] = ()
+    """The keys of an event's metadata that its follow-ups inherit."""
 
 
 @dataclass
@@ -92,22 +99,23 @@ _GROUP_OPTIONS = [
 
 
 def groups_of(
-    handlers: Declared,
-    park_hooks: Declared,
+    handlers: Iterable[Declared],
+    park_hooks: Iterable[Declared],
     processes: Mapping[str, Group],
     provided: Mapping[Any, Getter],
 ) -> dict[str, Group]:
-    members: dict[str, list[tuple[Signature, Subscription]]] = {}
-    for signature, options in handlers:
+    members: dict[str, list[Declared]] = {}
+    for handler in handlers:
+        signature, options = handler.signature, handler.options
         _check_function(signature, options)
         check_group_options(signature, options)
         if options.group in processes:
             raise signature.mistake(f"{options.group!r} is a process; give the group another name")
-        members.setdefault(options.group, []).append((signature, options))
+        members.setdefault(options.group, []).append(handler)
     groups = {name: _group(name, found, provided) for name, found in members.items()}
     groups |= processes
-    for signature, options in park_hooks:
-        _add_park_hook(groups.get(options.group), signature, options, provided)
+    for hook in park_hooks:
+        _add_park_hook(groups.get(hook.options.group), hook, provided)
     return groups
 
 
@@ -131,18 +139,16 @@ def set_group_options(group: Group, declared: list[Subscription], kind: str = "g
             setattr(group, option, given[0])
 
 
-def _group(
-    name: str, members: list[tuple[Signature, Subscription]], provided: Mapping[Any, Getter]
-) -> Group:
+def _group(name: str, members: list[Declared], provided: Mapping[Any, Getter]) -> Group:
     group = Group(name)
-    set_group_options(group, [options for _, options in members])
+    set_group_options(group, [each.options for each in members])
     by_name: dict[str, Signature] = {}
-    for signature, _ in members:
+    for signature in (each.signature for each in members):
         if (other := by_name.setdefault(signature.name, signature)) is not signature:
             check_not_declared_twice(other.function, signature.function)
             both = names_of(other.function, signature.function)
             raise ConfigurationError(f"{both} have one name in the group {name!r}; rename one")
-    taken = {parameter.type for signature, _ in members for parameter in signature.parameters}
+    taken = {parameter.type for each in members for parameter in each.signature.parameters}
     group.transactional = Transaction in taken or bool(group.setup)
     if group.transactional and FollowUps in taken:
         raise ConfigurationError(
@@ -154,19 +160,17 @@ def _group(
             f"the group {name!r} commits many events in one transaction, so it cannot have "
             "concurrency=; remove that, and for speed use the transaction's defer()"
         )
-    group.subscribers = [_subscriber(s, o, _HANDLER_VALUES, provided) for s, o in members]
+    group.subscribers = [_subscriber(each, _HANDLER_VALUES, provided) for each in members]
     _bind_key(group)
     return group
 
 
 def _subscriber(
-    signature: Signature,
-    options: Subscription,
-    known: Mapping[Any, Getter],
-    provided: Mapping[Any, Getter],
+    declared: Declared, known: Mapping[Any, Getter], provided: Mapping[Any, Getter]
 ) -> Subscriber:
-    sends = any(parameter.type is FollowUps for parameter in signature.parameters)
-    return Subscriber(bind_listener(signature, known, provided), options.blocking, sends)
+    sends = any(parameter.type is FollowUps for parameter in declared.signature.parameters)
+    listener = bind_listener(declared.signature, known, provided)
+    return Subscriber(listener, declared.options.blocking, sends, declared.propagate)
 
 
 def _bind_key(group: Group) -> None:
@@ -199,9 +203,8 @@ def takes(function: Any, count: int) -> bool:
     return True
 
 
-def _add_park_hook(
-    group: Group | None, signature: Signature, options: Subscription, provided: Mapping[Any, Getter]
-) -> None:
+def _add_park_hook(group: Group | None, hook: Declared, provided: Mapping[Any, Getter]) -> None:
+    signature, options = hook.signature, hook.options
     if group is None or group.park_after is None:
         raise signature.mistake(
             f"no group {options.group!r} parks events; subscribe a handler to it with park_after="
@@ -212,7 +215,7 @@ def _add_park_hook(
     if signature.name in [each.listener.call.name for each in group.subscribers + group.park_hooks]:
         raise signature.mistake(f"the group {group.name!r} has another function of that name")
     _check_function(signature, options)
-    group.park_hooks.append(_subscriber(signature, options, _HOOK_VALUES, provided))
+    group.park_hooks.append(_subscriber(hook, _HOOK_VALUES, provided))
 
 
 def _check_function(signature: Signature, options: Subscription) -> None:

@@ -126,7 +126,7 @@ class WorkerSettings(ServiceSettings):
     queues_as_found: bool = False
     """Use existing queues whatever their arguments."""
     take_over: bool = False
-    """Claim an idle queue that belongs to another store or number of partitions."""
+    """Take over an idle queue that belongs to another store or number of partitions."""
     max_body_bytes: int = Field(default=1024 * 1024, ge=1)
     """The largest command."""
     max_depth: int = Field(default=64, ge=1, le=190)

@@ -100,7 +100,9 @@ class Dispatcher:
                     if subscriber.sends_follow_ups:
                         name = subscriber.listener.call.name[-64:]
                         prefix = f"{self._group.name}:{row.id}.{part}:{name}"
-                        scope.follow_ups = EngineFollowUps(self._engine, row, prefix, epoch)
+                        scope.follow_ups = EngineFollowUps(
+                            self._engine, row, prefix, epoch, subscriber.propagate
+                        )
                     yield subscriber, scope
 
     def _start(self, subscriber: Subscriber, scope: SubscriberScope) -> Any:

@@ -16,8 +16,11 @@ from worker.subscriptions.unawaited import Calls
 
 
 class EngineFollowUps(FollowUps):
-    def __init__(self, engine: Engine, cause: EventRow, prefix: str, epoch: int) -> None:
+    def __init__(
+        self, engine: Engine, cause: EventRow, prefix: str, epoch: int, propagate: tuple[str, ...]
+    ) -> None:
         self._engine, self._cause, self._prefix, self._epoch = engine, cause, prefix, epoch
+        self._inherited = ("correlation_id", *TRACE_KEYS, *propagate)
         self._numbers = count(1)
         self.calls = Calls("FollowUps.send()")
 
@@ -28,8 +31,7 @@ class EngineFollowUps(FollowUps):
 
     async def _send(self, command: Command, metadata: Mapping[str, Any] | None) -> Any:
         id, origin = f"{self._prefix}:{next(self._numbers)}", from_json(self._cause.metadata)
-        carried = ("correlation_id", *TRACE_KEYS, *self._engine.bound_domain.policy.propagate)
-        merged = {key: origin[key] for key in carried if key in origin}
+        merged = {key: origin[key] for key in self._inherited if key in origin}
         merged |= {"causation_id": str(self._cause.id), **(metadata or {})}
         envelope = Envelope(command, id, id, merged, merged.get("correlation_id"))
         try:

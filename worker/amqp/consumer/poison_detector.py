@@ -1,8 +1,8 @@
 """Finds the message that keeps killing workers, among the healthy ones prefetched beside it.
 
 They all share its rising delivery count. So a message that was delivered too often is a suspect: it
-runs alone, with a marker in the store that is removed afterwards. A marker stays only if the
-process died. Nothing else was running then, so the markers count this message's own crashes.
+runs alone, with a note in the store that is removed afterwards. A note stays only if the process
+died. Nothing else was running then, so the notes count this message's own crashes.
 """
 
 import asyncio
@@ -64,16 +64,16 @@ class PoisonDetector:
                     await self._none_running.wait()
                 key = _key(delivery)
                 try:
-                    yield await self._store_access.through_outages(partial(self._mark, key))
+                    yield await self._store_access.through_outages(partial(self._leave_note, key))
                 finally:
                     with suppress(StoreUnavailable, TimeoutError):
                         await asyncio.wait_for(self._store_access.store.put(key, None), 2)
         finally:
             self.suspects -= 1
 
-    async def _mark(self, key: str) -> int:
+    async def _leave_note(self, key: str) -> int:
         store = self._store_access.store
-        # A marker of our own is left from an outage: this process did not die.
+        # A note of our own is left from an outage: this process did not die.
         dead = set(json.loads((await store.document(key)).data or "[]")) - {store.writer}
         await store.put(key, json.dumps([*dead, store.writer]))
         return len(dead)
