@@ -1,6 +1,8 @@
 """Help, settings, status, describe, and mistakes."""
 
 import json
+import re
+import shlex
 
 import pytest
 
@@ -83,6 +85,31 @@ def test_status_reports_and_its_exit_code_says_whether_to_look(site, cli, peer):
     assert report["queues"][0] == {"name": site.queue, "messages": 1, "consumers": 0}
     assert report["store"]["schema_version"] == 2
     assert cli("status", broker=f"amqp://{HOST}:{free_port()}").code == 3
+
+
+FAILING_GROUP = """
+from tests.support import bank
+from worker import Domain
+
+domain = Domain("till")
+domain.include(bank.domain)
+
+@domain.subscribe(group="mail", park_after=1)
+def mail(event: bank.Deposited):
+    raise ValueError("no such mailbox")
+"""
+
+
+def test_the_commands_that_status_suggests_can_be_pasted(site, cli, peer):
+    (site.folder / "till.py").write_text(FAILING_GROUP)
+    worker = site.spawn("till:domain", store="")
+    assert [peer.call(name, {})["status"] for name in ("deposit", "deposti")] == ["ok", "rejected"]
+    worker.wait_for("event.parked")
+    said = cli("status", "till:domain", store="").out
+    suggested = re.findall(r"see `cqrs-worker (.*)`", said)
+    dead, groups = (cli(*shlex.split(each), store="", queue="").out for each in suggested)
+    assert "deposti" in dead
+    assert "no such mailbox" in groups
 
 
 def test_describe_lists_commands_events_and_rejections(cli):

@@ -1,5 +1,6 @@
 """What a domain's queues hold, and whether workers consume them."""
 
+import shlex
 from dataclasses import dataclass, replace
 
 from worker.amqp.topology.declarations import agreed_partitions
@@ -46,7 +47,8 @@ async def broker_status(connection: Connection, layout: Layout) -> BrokerStatus:
         elif name in unserved:
             problems.append(f"{name} has no consumer, though the broker still counts a lost one")
     if dead_letters := _messages_in([layout.dead], depths):
-        problems.append(f"{layout.dead} holds {dead_letters}; see `cqrs-worker dead list`")
+        command = f"cqrs-worker dead list --queue {shlex.quote(layout.queue)}"
+        problems.append(f"{layout.dead} holds {dead_letters}; see `{command}`")
     queues = [QueueStatus(name, *(depths[name] or (None, None))) for name in shown]
     return BrokerStatus(queues, _messages_in(waiting, depths), dead_letters, problems)
 

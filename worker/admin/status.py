@@ -1,5 +1,6 @@
 """Whether all is well with the queues, the store, its groups and its scheduled commands."""
 
+import shlex
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,7 +11,7 @@ from worker.binding.bound_domain import BoundDomain
 from worker.config.settings import ServiceSettings
 from worker.domain.errors import TransientException
 from worker.redaction import redact
-from worker.service.wiring import connected, layout_of, opened, store_of
+from worker.service.wiring import connected, default_store_url, layout_of, opened, store_of
 
 
 @dataclass(frozen=True)
@@ -73,19 +74,22 @@ async def _add_broker(
 async def _add_store(
     status: Status, settings: ServiceSettings, bound_domain: BoundDomain | None
 ) -> None:
-    async with opened(store_of(settings, bound_domain.name if bound_domain else None)) as store:
+    domain = bound_domain.name if bound_domain else ""
+    async with opened(store_of(settings, domain)) as store:
         status.store = StoreStatus(str(store), store.identity, store.schema_version)
         status.groups = await list_groups(store)
         if store.can_schedule:
             status.scheduled = await summarise_scheduled(store)
+    # The commands named below take no domain, so they cannot work out its default store.
+    flag = "" if settings.store else f" --store {shlex.quote(default_store_url(domain))}"
     if (scheduled := status.scheduled) and scheduled.overdue:
         status.problems.append(
             f"scheduled commands are overdue, the oldest by {scheduled.overdue_seconds:.0f} s; "
-            "see `cqrs-worker scheduled list --overdue`"
+            f"see `cqrs-worker scheduled list --overdue{flag}`"
         )
     for group in status.groups:
         if group.error or group.parked:
             trouble = "is stopped" if group.error else "has parked events"
             status.problems.append(
-                f"the group {group.group} {trouble}; see `cqrs-worker groups list`"
+                f"the group {group.group} {trouble}; see `cqrs-worker groups list{flag}`"
             )

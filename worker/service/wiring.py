@@ -50,12 +50,16 @@ async def connected(settings: BrokerSettings) -> AsyncIterator[Connection]:
             raise
 
 
-def store_of(settings: StoreSettings, domain: str | None = None) -> Store:
+def default_store_url(domain: str) -> str:
+    return f"sqlite:///{domain}.db"
+
+
+def store_of(settings: StoreSettings, domain: str = "") -> Store:
     if not settings.store and not domain:
         raise ConfigurationError(
             "name the store with --store or CQRS_STORE, like sqlite:///bank.db"
         )
-    return store_for(settings.store or f"sqlite:///{domain}.db", settings.store_secret())
+    return store_for(settings.store or default_store_url(domain), settings.store_secret())
 
 
 @asynccontextmanager
