@@ -123,6 +123,28 @@ def test_tls_options_also_hold_with_the_system_s_authorities(authority, tmp_path
     assert context.verify_flags & ssl.VERIFY_CRL_CHECK_CHAIN
 
 
+@pytest.mark.parametrize(
+    ("variable", "sslmode"),
+    [
+        *((name, "disable") for name in ("PGSSLROOTCERT", "PGSSLCERT", "PGSSLKEY", "PGSSLCRL")),
+        *((name, "prefer") for name in ("PGSSLROOTCERT", "PGSSLKEY", "PGSSLCRL")),
+        *((name, "require") for name in ("PGSSLCERT", "PGSSLKEY")),
+    ],
+)
+async def test_a_file_that_is_not_used_may_be_missing(
+    server, variable, sslmode, monkeypatch, tmp_path
+):
+    monkeypatch.setenv(variable, f"{tmp_path}/missing")
+    assert await ask(f"{server.url}?sslmode={sslmode}") == 1
+
+
+@pytest.mark.parametrize("name", ["sslrootcert", "sslcert", "sslcrl"])
+def test_a_file_that_is_used_must_exist(name, tmp_path):
+    url = PostgresUrl.parse(f"postgresql://{REMOTE}/bank?{name}={tmp_path}/missing")
+    with pytest.raises(ValueError, match="names no file"):
+        tls_for(url.servers[0], url.parameters)
+
+
 async def test_hostaddr_is_dialled_and_host_is_verified(server, authority, tmp_path):
     authority.cert_pem.write_to_path(tmp_path / "ca")
     url = f"postgresql://postgres@/postgres?hostaddr={HOST}&port={server.port}"

@@ -2,6 +2,7 @@
 
 import os
 import ssl
+from pathlib import Path
 from typing import Any, Literal
 
 from worker.config.addresses import check_files
@@ -22,14 +23,13 @@ def tls_for(
     server: Server, parameters: Parameters
 ) -> ssl.SSLContext | Literal["disable", "allow", "prefer"]:
     """asyncpg's `ssl` argument. Files are read each time, so that renewed ones are picked up."""
-    if parameters.get("sslrootcert") != "system":
-        check_files(parameters, "sslrootcert")
-    check_files(parameters, "sslcert", "sslkey", "sslcrl")
-    certificate = _file(parameters, "sslcert", "postgresql.crt")
-    if certificate and parameters.get("sslcertmode") == "disable":
-        raise ValueError(f"sslcertmode=disable contradicts the client certificate {certificate}")
+    # Only a file that is used must exist, since the environment may name files for other programs.
+    if server.sslmode == "disable":
+        return "disable"
+    certificate = _certificate(parameters)
     match server.sslmode:
-        case "disable" | "allow" | "prefer" as unverified:
+        case "allow" | "prefer" as unverified:
+            check_files(parameters, "sslcert")  # The driver loads it, whatever named it.
             return unverified
 
     context = _NamedContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -51,9 +51,23 @@ def tls_for(
     return context
 
 
+def _certificate(parameters: Parameters) -> str | None:
+    certificate = _file(parameters, "sslcert", "postgresql.crt")
+    if certificate is None:
+        return None
+    # A missing file in PGSSLCERT is the usual way to tell libpq to send no certificate.
+    if certificate == os.environ.get("PGSSLCERT") and not Path(certificate).exists():
+        return None
+    check_files(parameters, "sslcert", "sslkey")
+    if parameters.get("sslcertmode") == "disable":
+        raise ValueError(f"sslcertmode=disable contradicts the client certificate {certificate}")
+    return certificate
+
+
 def _load_authorities(context: ssl.SSLContext, sslmode: str, parameters: Parameters) -> None:
     authority = _file(parameters, "sslrootcert", "root.crt")
     if authority and authority != "system":
+        check_files(parameters, "sslrootcert")
         context.load_verify_locations(authority)
     if sslmode == "verify-full" and parameters.get("sslrootcert", "system") == "system":
         context.load_default_certs()
@@ -64,6 +78,7 @@ def _load_authorities(context: ssl.SSLContext, sslmode: str, parameters: Paramet
         return
     revoked, folder = _file(parameters, "sslcrl", "root.crl"), parameters.get("sslcrldir")
     if revoked or folder:
+        check_files(parameters, "sslcrl")
         context.load_verify_locations(revoked, folder)
         context.verify_flags |= ssl.VERIFY_CRL_CHECK_CHAIN
 
