@@ -123,6 +123,13 @@ def test_tls_options_also_hold_with_the_system_s_authorities(authority, tmp_path
     assert context.verify_flags & ssl.VERIFY_CRL_CHECK_CHAIN
 
 
+def test_a_tls_version_may_be_spelt_as_asyncpg_spells_it():
+    versions = "ssl_min_protocol_version=TLSv1_3&ssl_max_protocol_version=TLSv1_3"
+    url = PostgresUrl.parse(f"postgresql://{REMOTE}/bank?{versions}")
+    context = tls_for(url.servers[0], url.parameters)
+    assert context.minimum_version == context.maximum_version == ssl.TLSVersion.TLSv1_3
+
+
 @pytest.mark.parametrize(
     ("variable", "sslmode"),
     [

@@ -56,6 +56,11 @@ _CHOICES = {
         *("primary", "standby", "prefer-standby"),
     ),
 }
+_UNDERSCORE_STANDS_FOR = {
+    "ssl_max_protocol_version": ".",
+    "ssl_min_protocol_version": ".",
+    "sslmode": "-",
+}
 _WHOLE_NUMBERS = (
     *("connect_timeout", "tcp_user_timeout"),
     *("keepalives", "keepalives_count", "keepalives_idle", "keepalives_interval"),
@@ -87,8 +92,10 @@ def completed(given: Parameters) -> Parameters:
     inherited = {name: os.environ.get(variable, "") for name, variable in _VARIABLES.items()}
     sources = (inherited, _service(given), given)
     parameters = {name: value for source in sources for name, value in source.items() if value}
-    if "sslmode" in parameters:
-        parameters["sslmode"] = parameters["sslmode"].replace("_", "-")
+    # Unlike psql, asyncpg takes an underscore in these values, so URLs may rely on that.
+    for name, separator in _UNDERSCORE_STANDS_FOR.items():
+        if name in parameters:
+            parameters[name] = parameters[name].replace("_", separator)
     for name, value in parameters.items():
         _check(name, value)
     return parameters
