@@ -97,6 +97,19 @@ def test_a_failing_event_stops_its_group_visibly_and_nothing_else(site, domain):
     until(lambda: seen == [1, 2, 3] and not site.group("strict")["error"])
 
 
+@pytest.mark.parametrize("line", ["event.failed", "event.parked"])
+def test_the_log_gives_a_failing_events_subject_and_traceback(site, domain, line):
+    @domain.subscribe(group="lenient", park_after=2)
+    def lenient(event: Deposited):
+        raise ValueError("no mailbox")
+
+    worker = site.serve(domain)
+    deposit(site, 1)
+    logged = worker.wait_for(line)
+    assert (logged["group"], logged["subject"]) == ("lenient", "/accounts/a1")
+    assert 'raise ValueError("no mailbox")' in logged["exception"]
+
+
 def test_a_group_can_park_an_event_and_try_it_again_later(site, domain):
     broken, seen = {2}, []
 

@@ -179,6 +179,7 @@ class Deliverer:
             "event.failed",
             group=group.name,
             event_id=delivery.row.id,
+            subject=delivery.row.subject,
             attempts=attempts,
             exc_info=error,
         )
@@ -208,7 +209,9 @@ class Deliverer:
                 return Consumed(0, failed)
         self._saver.note_parked(ParkedEvent(row.id, row.type, cause))
         where = {"group": self._group.name, "event_id": row.id, "attempts": failure.attempts}
-        log.error("event.parked", **where, cause=cause)
+        log.error(
+            "event.parked", **where, subject=row.subject, cause=cause, exc_info=delivery.error
+        )
         return Consumed(1)
 
     async def _save_now(self) -> None:
