@@ -337,3 +337,20 @@ def test_the_fullest_checkpoint_fits_into_64_kib():
     assert len(json.dumps(full.text())) < 63 * 1024
     stored = checkpoint_in("g", Document(full.text(), 1))
     assert sum(each.is_parking for each in stored.failures.values()) == MAX_PARKED
+
+
+async def test_each_handler_of_a_projection_has_the_whole_timeout(sql_fleet, domain):
+    @domain.subscribe(group="slow", park_after=1)
+    async def first(event: Deposited, sql: Transaction):
+        await asyncio.sleep(0.6)
+
+    @domain.subscribe(group="slow")
+    async def second(event: Deposited, sql: Transaction):
+        await asyncio.sleep(0.6 if event.amount == 1 else 60)
+
+    await sql_fleet.write(deposited(1), deposited(2))
+    await sql_fleet.start(domain, handler_timeout=1, group_lease=5)
+    await sql_fleet.caught_up("slow")
+    [parked] = await sql_fleet.parked("slow")
+    assert parked.id == await sql_fleet.store.newest_event()
+    assert "did not finish within 1 s" in parked.error

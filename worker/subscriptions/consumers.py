@@ -8,14 +8,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from worker.binding.groups import Group
+from worker.domain.errors import NonTransientException
 from worker.domain.records import EventRow
 from worker.router.engine import Engine
-from worker.router.runner import HandlerTimeout, bounded
+from worker.router.runner import HandlerTimeout
 from worker.stores.contract import ProjectionTransaction, StoreUnavailable
 from worker.subscriptions.checkpoint import Checkpoint
 from worker.subscriptions.dispatch import Dispatcher
 from worker.subscriptions.ownership import CheckpointMoved, Ownership
-from worker.subscriptions.unawaited import WatchedTransaction
+from worker.subscriptions.unawaited import Calls, WatchedTransaction
 from worker.subscriptions.window import Delivery
 
 Publish = Callable[[Sequence[EventRow]], Awaitable[tuple[int, Exception | None]]]
@@ -119,10 +120,11 @@ class Projection(EventConsumer):
             return Consumed(1)  # Its commit worked, and only leaving the transaction failed.
         batch, handled, is_to_blame = batch[: self._limit], 0, False
 
-        async def handle_all(transaction: ProjectionTransaction) -> None:
+        async def handle_all(
+            transaction: ProjectionTransaction, watched: WatchedTransaction
+        ) -> None:
             nonlocal handled, is_to_blame
             deadline = time.monotonic() + _BATCH_SECONDS
-            watched = WatchedTransaction(transaction)
             for delivery in batch:
                 is_to_blame = True
                 await self.dispatcher.handle(delivery, ownership.epoch, watched)
@@ -133,11 +135,10 @@ class Projection(EventConsumer):
 
         async def run(transaction: ProjectionTransaction) -> None:
             nonlocal is_to_blame
+            watched = WatchedTransaction(transaction)
             try:
-                task = asyncio.create_task(handle_all(transaction))
-                await bounded(task, self._timeout + _BATCH_SECONDS)
-            except HandlerTimeout:
-                raise HandlerTimeout(self._timeout) from None
+                task = asyncio.create_task(handle_all(transaction, watched))
+                await self._bound_each_handler(task, watched.calls)
             finally:
                 is_to_blame &= not transaction.deferred_has_failed
 
@@ -160,6 +161,19 @@ class Projection(EventConsumer):
             return Consumed(0)
         self._limit = min(2 * self._limit, self.max_batch)
         return Consumed(handled)
+
+    async def _bound_each_handler(self, task: asyncio.Task[None], calls: Calls) -> None:
+        """One task runs all handlers, for speed, but each of them has the whole timeout."""
+        try:
+            while not task.done():
+                if (left := calls.checked_at + self._timeout - time.monotonic()) <= 0:
+                    raise HandlerTimeout(self._timeout)
+                await asyncio.wait([task], timeout=left)
+        finally:
+            task.cancel()
+        if task.cancelled():
+            raise NonTransientException("the handler raised CancelledError")
+        task.result()
 
     async def _transact(
         self,

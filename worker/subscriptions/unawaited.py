@@ -1,5 +1,6 @@
 """Fails an event whose handler forgot an `await`, which would otherwise lose its work unseen."""
 
+import time
 from collections.abc import Coroutine
 from inspect import CORO_CREATED, getcoroutinestate
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ class Calls:
     """The calls of one async method that a handler has made."""
 
     def __init__(self, method: str) -> None:
+        self.checked_at = time.monotonic()
+        """The calls are checked after each handler, so this is when the next one began."""
         self._method = method
         self._made: list[Coroutine[Any, Any, Any]] = []
 
@@ -22,6 +25,7 @@ class Calls:
         return call
 
     def check_awaited(self, handler: str) -> None:
+        self.checked_at = time.monotonic()
         if not self._made:
             return
         made, self._made = self._made, []
