@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextvars import ContextVar
 from dataclasses import replace
 
 import pytest
@@ -354,3 +355,19 @@ async def test_each_handler_of_a_projection_has_the_whole_timeout(sql_fleet, dom
     [parked] = await sql_fleet.parked("slow")
     assert parked.id == await sql_fleet.store.newest_event()
     assert "did not finish within 1 s" in parked.error
+
+
+async def test_an_event_in_a_projection_does_not_inherit_the_context_of_another(sql_fleet, domain):
+    amount, seen = ContextVar("amount", default=None), []
+
+    @domain.subscribe(group="ledger")
+    async def ledger(event: Deposited, sql: Transaction):
+        inherited = amount.get()
+        amount.set(event.amount)
+        await asyncio.sleep(0)
+        seen.append((inherited, amount.get()))
+
+    await sql_fleet.write(deposited(1), deposited(2), deposited(3))
+    await sql_fleet.start(domain)
+    await sql_fleet.caught_up("ledger")
+    assert seen == [(None, 1), (None, 2), (None, 3)]
