@@ -206,3 +206,22 @@ class TestStateStored:
         await one.send(Open())
         result = await gate.race(one.send(Add(sku="tea")), two.send(Add(sku="jam")))
         assert result == [["jam", "tea"], 2, 2]
+
+
+async def test_a_saved_state_keeps_a_new_order_of_its_keys(domain, start):
+    @domain.include
+    class Rota(Aggregate, state_stored=True):
+        turns: dict[str, int] = {"ada": 0, "bob": 0}
+
+        @creates
+        def open(self, command: Open): ...
+
+        @handles
+        def take_turn(self, command: Add):
+            first = next(iter(self.turns))
+            self.turns[first] = self.turns.pop(first)
+            return first
+
+    router = await start()
+    await router.send(Open())
+    assert [await router.send(Add(sku="tea")) for _ in range(3)] == ["ada", "bob", "ada"]

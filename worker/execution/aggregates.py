@@ -3,7 +3,7 @@
 import weakref
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import chain, compress, repeat
 from operator import is_not
 from typing import Any, Protocol, TypeVar
@@ -178,6 +178,13 @@ class Attachment(Lifecycle):
         return _alive(self.loaded).create(cls, id)
 
 
+def _json_of(root: Aggregate) -> bytes | None:
+    """None if pydantic alone cannot write it. Whether it can be saved is up to the codec."""
+    with suppress(ValueError):
+        return root.__pydantic_serializer__.to_json(root, round_trip=True, warnings=False)
+    return None
+
+
 class LoadedAggregate:
     """An aggregate within a command. Only one that is `saved` may end up changed."""
 
@@ -196,6 +203,7 @@ class LoadedAggregate:
         self._waiting: deque[tuple[Applied, Mapping[str, Any] | None]] = deque()
         self._delivering = False
         self._before = copy_input(self.root) if model.stored else None
+        self._json_before = _json_of(self.root) if model.stored else None
         attach(self.root, self._attachment)
         self._attach_new_entities()
         work.aggregates.append(self)
@@ -243,7 +251,10 @@ class LoadedAggregate:
 
     @property
     def has_changed(self) -> bool:
-        return self.applied > 0 or (self.model.stored and not same(self.root, self._before))
+        if self.applied or not self.model.stored:
+            return self.applied > 0
+        # JSON hides a change of a secret, and a comparison hides one of the order in a dict.
+        return not same(self.root, self._before) or _json_of(self.root) != self._json_before
 
     def finish(self) -> str | None:
         """Check the aggregate once its handler is done. Returns the state to save, if any."""
