@@ -114,3 +114,14 @@ def test_it_catches_an_event_that_does_not_survive_serialisation(size):
 
     with pytest.raises(AssertionError, match="Opened cannot be stored: size"):
         Scenario(domain).when(Open()).then_events(Opened)
+
+
+def test_domains_may_include_each_other():
+    domain, part = Domain("test"), Domain("part")
+    domain.include(part).include(domain)
+
+    @domain.handle
+    def deposit(command: Deposit):
+        return command.amount
+
+    Scenario(domain).when(Deposit(amount=3)).then_result(3)

@@ -235,7 +235,9 @@ def _skipping_markers(domain: Domain) -> Domain:
     if not isinstance(domain, Domain):
         return domain  # The blueprint names this mistake.
     extended = copy(domain)
-    extended._declarations = list(domain._declarations)
+    # A copy of its declarations would count twice if one of its parts includes the domain in turn.
+    extended._declarations = []
+    extended.include(domain)
     extended.upcast(_STATE_MARKER)(lambda _: None)
     return extended
 
