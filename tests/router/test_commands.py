@@ -218,3 +218,18 @@ async def test_a_handler_that_hangs_times_out_and_frees_its_subject(domain, star
 async def test_a_router_must_be_opened(domain, sqlite):
     with pytest.raises(ConfigurationError, match="async with"):
         await Router(domain, sqlite).send(Note(at="/b"))
+
+
+async def test_a_commands_own_model_dump_says_what_counts_as_a_repeat(domain, start):
+    class Ping(Command, subject="/ping"):
+        sent_at: int
+
+        def model_dump(self, **options):
+            return super().model_dump(exclude={"sent_at"}, **options)
+
+    @domain.handle
+    def ping(command: Ping):
+        return command.sent_at
+
+    router = await start()
+    assert [await router.send(Ping(sent_at=n), id="p1") for n in (1, 2)] == [1, 1]

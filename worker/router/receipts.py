@@ -27,9 +27,9 @@ _SINGLE = frozenset({str, int, float, bool, type(None), Decimal, UUID, date, dat
 
 def fingerprint(command: Command) -> str:
     """The same for the same request, whatever its key order, key case or spelled-out defaults."""
+    # A class may override `model_dump`, as to leave out a field that differs between repeats.
     dump = partial(
-        command.__pydantic_serializer__.to_python,
-        command,
+        command.model_dump,
         exclude_unset=True,
         exclude_defaults=True,
         round_trip=True,
