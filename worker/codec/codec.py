@@ -25,6 +25,7 @@ from worker.codec.errors import UnknownClass, Unwritable
 from worker.codec.hint_application import Editor
 from worker.codec.hints import Hint, Propose, converted, hint_for
 from worker.codec.iterators import list_iterators
+from worker.codec.plain_types import overrides
 from worker.codec.readers import UNKNOWN_CLASS, Readers, Reading
 from worker.codec.unknown_fields import unknown_fields, unknown_hints
 from worker.codec.writers import Tags, Writers, Writing
@@ -41,12 +42,23 @@ class Encoded(NamedTuple):
 
 
 class Codec:
-    """For stored values of one type. Readers and writers are built when they are first needed."""
+    """For stored values of one type. Readers and writers are built when they are first needed.
+
+    With `own_methods`, a model that overrides `model_dump_json` or `model_validate_json` is written
+    or read by that method.
+    """
 
     def __init__(
-        self, annotation: Any, *, by_alias: bool | None = False, keeps_unknown_fields: bool = False
+        self,
+        annotation: Any,
+        *,
+        by_alias: bool | None = False,
+        keeps_unknown_fields: bool = False,
+        own_methods: bool = False,
     ) -> None:
         self.annotation = annotation
+        self._writes_itself = own_methods and overrides(annotation, "model_dump_json")
+        self._reads_itself = own_methods and overrides(annotation, "model_validate_json")
         self._reading = Reading(stored=True, by_alias=by_alias)
         self._keeps_unknown_fields = keeps_unknown_fields
         self._readers, self._writers = Readers(), Writers()
@@ -84,7 +96,7 @@ class Codec:
         for tags in attempts:
             writing = Writing(value, tags, self._reading.by_alias, unknown)
             try:
-                text = self._writers.write(self.annotation, value, writing)
+                text = self._write(value, writing)
             except Exception as error:
                 failures.append(not_json(value, error))
                 continue
@@ -97,8 +109,16 @@ class Codec:
         # With subclasses in place, what is still wrong is what the user has to mend.
         raise failures[-2]
 
+    def _write(self, value: Any, writing: Writing) -> str:
+        if not self._writes_itself:
+            return self._writers.write(self.annotation, value, writing)
+        options = {} if writing.by_alias is None else {"by_alias": writing.by_alias}
+        text: str = value.model_dump_json(round_trip=True, **options)
+        return text
+
     def _read(self, text: str) -> Any:
-        value = self._validated(text)
+        read = self.annotation.model_validate_json if self._reads_itself else self._validated
+        value = read(text)
         return list_iterators(value) if self._reads_iterators else value
 
     def _validated(self, text: str) -> Any:

@@ -20,6 +20,7 @@ from worker.codec.hints import Hint, converted
 from worker.codec.plain_types import PlainFields, is_plain
 from worker.codec.readers import Reading
 from worker.codec.revalidation import revalidate
+from worker.codec.writers import Tags, Writing
 
 # Hints travel in a header, and a message's headers may have 64 KiB in all.
 _MAX_UNPACKED_BYTES = 4 * 1024
@@ -34,7 +35,7 @@ class MisfitHint(Exception):
 class CommandCodec(Codec):
     def __init__(self, cls: type[BaseModel], *, by_alias: bool = False) -> None:
         cls.model_rebuild()
-        super().__init__(cls, by_alias=by_alias)
+        super().__init__(cls, by_alias=by_alias, own_methods=True)
         self._may_hold_secrets = not is_plain(cls)
         self._plain = PlainFields(cls)
         self._own_reader = cls.__pydantic_validator__
@@ -77,6 +78,12 @@ class CommandCodec(Codec):
         # It may be the repeat of a command that was valid once. The worker refuses it, or
         # answers from its receipt.
         return codec_of(self.annotation).encode(value)
+
+    def _write(self, value: Any, writing: Writing) -> str:
+        # The class's own method masks secrets and writes no tags, so it gets only the first try.
+        if writing.tags is Tags.NONE:
+            return super()._write(value, writing)
+        return self._writers.write(self.annotation, value, writing)
 
     def _validated(self, text: str) -> Any:
         # Only the message's type chooses the command's own class.

@@ -2,6 +2,7 @@
 
 from datetime import date
 from decimal import Decimal
+from inspect import getattr_static
 from typing import Any
 from uuid import UUID
 
@@ -41,13 +42,19 @@ def _converts(node: Schema) -> bool:
     )
 
 
+def overrides(cls: type[BaseModel], method: str) -> bool:
+    return getattr_static(cls, method) is not getattr_static(BaseModel, method)
+
+
 class PlainFields:
     """Writes a frozen model of single values without reading it back."""
 
     def __init__(self, cls: type[BaseModel], *, by_alias: bool = False) -> None:
         self._serializer = cls.__pydantic_serializer__
         self._by_alias = by_alias
-        self._types = _field_types(cls) if _is_frozen_and_closed(cls) and is_plain(cls) else None
+        has_own_form = overrides(cls, "model_dump_json") or overrides(cls, "model_validate_json")
+        plain = not has_own_form and _is_frozen_and_closed(cls) and is_plain(cls)
+        self._types = _field_types(cls) if plain else None
 
     def text_of(self, model: BaseModel) -> str | None:
         """None if this value needs the whole codec."""

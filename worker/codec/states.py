@@ -11,8 +11,10 @@ from worker.codec.hints import HINTS_KEY
 class StateCodec:
     """A state is one JSON text, so its hints lie inside it, under a key of their own."""
 
-    def __init__(self, annotation: Any) -> None:
-        self._codec = Codec(annotation, by_alias=None, keeps_unknown_fields=True)
+    def __init__(self, annotation: Any, *, own_methods: bool = False) -> None:
+        self._codec = Codec(
+            annotation, by_alias=None, keeps_unknown_fields=True, own_methods=own_methods
+        )
 
     def encode(self, state: Any) -> str:
         """Raises Unwritable."""

@@ -121,7 +121,8 @@ class EventTypes:
     def _add_codec(self, cls: type[Event]) -> tuple[PlainFields, Codec]:
         cls.model_rebuild()
         by_alias = self.camel_case
-        self._codecs[cls] = PlainFields(cls, by_alias=by_alias), Codec(cls, by_alias=by_alias)
+        codec = Codec(cls, by_alias=by_alias, own_methods=True)
+        self._codecs[cls] = PlainFields(cls, by_alias=by_alias), codec
         return self._codecs[cls]
 
     def _event_in(self, row: EventRow) -> Event:

@@ -14,7 +14,7 @@ from worker.execution.sentinels import Sentinels
 class SavedStates:
     def __init__(self, cls: type, sentinels: Sentinels) -> None:
         self._name = cls.__name__
-        self._codec = StateCodec(cls)
+        self._codec = StateCodec(cls, own_methods=True)
         self._sentinels = sentinels
 
     def encode(self, state: Any, subject: str) -> str:
