@@ -357,7 +357,7 @@ async def test_each_handler_of_a_projection_has_the_whole_timeout(sql_fleet, dom
     assert "did not finish within 1 s" in parked.error
 
 
-async def test_an_event_in_a_projection_does_not_inherit_the_context_of_another(sql_fleet, domain):
+async def test_a_handler_of_a_projection_does_not_inherit_the_context_of_another(sql_fleet, domain):
     amount, seen = ContextVar("amount", default=None), []
 
     @domain.subscribe(group="ledger")
@@ -367,7 +367,11 @@ async def test_an_event_in_a_projection_does_not_inherit_the_context_of_another(
         await asyncio.sleep(0)
         seen.append((inherited, amount.get()))
 
+    @domain.subscribe(group="ledger")
+    async def totals(event: Deposited, sql: Transaction):
+        seen.append(amount.get())
+
     await sql_fleet.write(deposited(1), deposited(2), deposited(3))
     await sql_fleet.start(domain)
     await sql_fleet.caught_up("ledger")
-    assert seen == [(None, 1), (None, 2), (None, 3)]
+    assert seen == [(None, 1), None, (None, 2), None, (None, 3), None]

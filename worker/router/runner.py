@@ -4,9 +4,10 @@ import asyncio
 import inspect
 import threading
 import time
-from collections.abc import Awaitable, Callable, Iterable
+import types
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable
 from concurrent.futures import Future
-from contextvars import Context
+from contextvars import Context, copy_context
 from typing import Any
 
 from worker.binding.handlers import Handler
@@ -43,6 +44,25 @@ async def await_user_code(awaitable: Awaitable[Any]) -> Any:
         raise
     except BaseException as error:  # SystemExit, or an extension's panic
         raise NonTransientException(f"the handler raised {error!r}") from error
+
+
+@types.coroutine
+def in_own_context(work: Coroutine[Any, Any, Any]) -> Generator[Any, Any, Any]:
+    """Keeps the context variables that `work` sets from its caller, as a costlier task would."""
+    context, thrown = copy_context(), None
+    while True:
+        try:
+            if thrown is None:
+                awaited = context.run(work.send, None)
+            else:
+                awaited = context.run(work.throw, thrown)
+        except StopIteration as stop:
+            return stop.value
+        try:
+            thrown = None
+            yield awaited
+        except BaseException as error:
+            thrown = error
 
 
 def check_unused_result(returned: object, who: str) -> None:

@@ -2,12 +2,10 @@
 
 import asyncio
 import time
-import types
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Coroutine, Generator, Sequence
-from contextvars import copy_context
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from worker.binding.groups import Group
 from worker.domain.errors import NonTransientException
@@ -129,7 +127,7 @@ class Projection(EventConsumer):
             deadline = time.monotonic() + _BATCH_SECONDS
             for delivery in batch:
                 is_to_blame = True
-                await _in_own_context(self.dispatcher.handle(delivery, ownership.epoch, watched))
+                await self.dispatcher.handle(delivery, ownership.epoch, watched)
                 handled, is_to_blame = handled + 1, False
                 if time.monotonic() > deadline:
                     break
@@ -197,25 +195,6 @@ class Projection(EventConsumer):
                 async with ownership.saving:
                     await ownership.look_for_rewind()
                     await ownership.commit(transaction, *checkpoint())
-
-
-@types.coroutine
-def _in_own_context(work: Coroutine[Any, Any, None]) -> Generator[Any, Any, None]:
-    """Keeps one event's context variables from the next. A task would too, but is far slower."""
-    context, thrown = copy_context(), None
-    while True:
-        try:
-            if thrown is None:
-                awaited = context.run(work.send, None)
-            else:
-                awaited = context.run(work.throw, thrown)
-        except StopIteration:
-            return
-        try:
-            thrown = None
-            yield awaited
-        except BaseException as error:
-            thrown = error
 
 
 def _set_up(checkpoint: Checkpoint) -> Checkpoint:

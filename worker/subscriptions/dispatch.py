@@ -16,7 +16,7 @@ from worker.domain.records import EventRow
 from worker.domain.subjects import covers
 from worker.logs import get_logger, log_fields
 from worker.router.engine import Engine
-from worker.router.runner import await_user_code, bounded, call_user_code, in_thread
+from worker.router.runner import await_user_code, bounded, call_user_code, in_own_context, in_thread
 from worker.subscriptions.follow_ups import EngineFollowUps
 from worker.subscriptions.unawaited import WatchedTransaction
 from worker.subscriptions.window import Delivery
@@ -62,7 +62,7 @@ class Dispatcher:
     async def handle(
         self, delivery: Delivery, epoch: int, transaction: WatchedTransaction | None = None
     ) -> None:
-        """In a transaction, the caller gives all of its events one task and one timeout."""
+        """In a transaction, all handlers share the caller's task, and the caller times them."""
         scope = {"transaction": transaction}
         await self._call_all(self._group.subscribers, delivery, epoch, scope)
 
@@ -113,7 +113,7 @@ class Dispatcher:
         if (value := call_user_code(call, scope)) is None or not inspect.isawaitable(value):
             return value
         if scope.transaction:
-            return await_user_code(value)
+            return in_own_context(await_user_code(value))
         return bounded(asyncio.create_task(await_user_code(value)), self.timeout)
 
 
