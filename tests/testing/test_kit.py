@@ -7,7 +7,19 @@ import pytest
 
 from tests.support import bank
 from tests.support.bank import Account, Deposit, Deposited, Withdraw, Withdrawn
-from worker import Aggregate, Clock, Command, Domain, Event, Publisher, applies, creates
+from worker import (
+    Aggregate,
+    Clock,
+    Command,
+    Domain,
+    Event,
+    Publisher,
+    Sourcing,
+    SubjectCondition,
+    SubjectIsOnEventId,
+    applies,
+    creates,
+)
 from worker.testing import On, Scenario
 
 FUNDED = Scenario(bank.domain).given(Deposited(amount=10))
@@ -19,6 +31,42 @@ def test_the_past_is_events_a_state_or_commands():
         then = past.when(Withdraw(amount=3), id="w1")
         then.then_events(Withdrawn(amount=3)).then_result(7).then_state(Account(7))
         then.then_events(On("/accounts/a1", Withdrawn, {"command_id": "w1"}))
+
+
+def test_events_apply_to_a_state_that_is_given_after_them():
+    FUNDED.given_state(Account(100)).when(Withdraw(amount=3)).then_state(Account(107))
+
+
+def test_a_state_takes_no_event_id_and_adds_to_no_other_version():
+    domain = Domain("test")
+    domain.include(bank.domain)
+
+    class Audit(bank.AccountCommand, expected_version="version"):
+        version: int
+
+    @domain.handle
+    def audit(command: Audit, publisher: Publisher[Account]):
+        first = SubjectIsOnEventId("/accounts/a1", 1)
+        publisher.publish(Withdrawn(amount=1), preconditions=[first])
+
+    start = Scenario(domain).given_state(Account(10), version=3)
+    for past in (start, start.given_state(Account(1), subject="/accounts/a1/savings")):
+        past.given(Deposited(amount=5)).when(Audit(version=4)).then_state(Account(14))
+
+
+@pytest.mark.parametrize("sourcing", Sourcing)
+def test_a_state_makes_its_subject_exist_for_every_handler(sourcing):
+    domain = Domain("test")
+    domain.include(bank.domain)
+
+    class Greet(bank.AccountCommand, condition=SubjectCondition.EXISTS): ...
+
+    @domain.handle(sourcing=sourcing)
+    def greet(command: Greet): ...
+
+    Scenario(domain).given_state(Account(10)).when(Greet()).then_events()
+    elsewhere = Scenario(domain).given_state(Account(10), subject="/accounts/a2")
+    elsewhere.when(Greet()).then_rejected("subject_missing")
 
 
 async def test_it_works_inside_an_async_test_too():

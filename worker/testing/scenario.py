@@ -27,16 +27,14 @@ from worker.router.engine import Engine
 from worker.router.options import Options
 from worker.router.read_set import ReadSet, saved_state_key
 from worker.router.state_cache import SourcedState, StateKey, key_for
+from worker.router.state_loader import PlannedRead, StateLoader
 from worker.router.submissions import Result, Submission
 from worker.stores import store_for
-from worker.stores.contract import Step
+from worker.stores.contract import Found, Step
 from worker.testing.domain_warnings import show_warnings
 from worker.testing.expectations import On, OutboxUse, Then, absolute, difference
 from worker.testing.reactions import reaction_to
 from worker.testing.sent import sent_from
-
-_STATE_MARKER = "cqrs-worker.given-state"
-"""The type of an event that makes the subject of a given state exist. No rebuilder sees it."""
 
 
 @dataclass(frozen=True)
@@ -195,7 +193,7 @@ class Scenario:
         return played.result()
 
     async def _play(self, prepare: Callable[[Engine], Submission], id: str | None) -> Then:
-        bound_domain = BoundDomain(_skipping_markers(self._domain), Options(), self._dependencies)
+        bound_domain = BoundDomain(self._domain, Options(), self._dependencies)
         show_warnings(bound_domain)
         if self._now:
             _date_events(bound_domain, self._now)
@@ -229,17 +227,6 @@ def _outbox_use(result: Result, bound_domain: BoundDomain, now: datetime | None)
     sent = [sent_from(each, bound_domain) for each in outbox.sends]
     cancelled = sorted(set(outbox.keys) - {each.key for each in sent})
     return OutboxUse(sent, cancelled, now and now.astimezone(UTC))
-
-
-def _skipping_markers(domain: Domain) -> Domain:
-    if not isinstance(domain, Domain):
-        return domain  # The blueprint names this mistake.
-    extended = copy(domain)
-    # A copy of its declarations would count twice if one of its parts includes the domain in turn.
-    extended._declarations = []
-    extended.include(domain)
-    extended.upcast(_STATE_MARKER)(lambda _: None)
-    return extended
 
 
 def _date_events(bound_domain: BoundDomain, now: datetime) -> None:
@@ -285,15 +272,26 @@ async def _establish_state(state: _State, engine: Engine, subject: str) -> None:
                 saved_state_key(subject), model.saved_states.encode(state.value, subject)
             )
         return
-    marker = EventRow(subject, _STATE_MARKER, "{}", "{}", engine.bound_domain.policy.source)
-    await engine.store.write(Step(events=[marker]))
+    _make_exist(subject, engine.loader)
+    # The state lies before the first event, so all given events apply to it and keep their ids.
     for sourcing in (Sourcing.LOCAL, Sourcing.RECURSIVE):
-        counted = StateKey(subject, sourcing)
-        position = (await ReadSet(engine.loader).state(counted)).position
-        engine.loader.cache.put(counted, SourcedState(None, position, state.version, True))
+        counted = SourcedState(None, NO_EVENT, state.version, True)
+        engine.loader.cache.put(StateKey(subject, sourcing), counted)
         held = HeldState(model, model.copy(state.value))
-        built = SourcedState(held, position, state.version, True)
+        built = SourcedState(held, NO_EVENT, state.version, True)
         engine.loader.cache.put(StateKey(subject, sourcing, model), built)
+
+
+def _make_exist(subject: str, loader: StateLoader) -> None:
+    """The store has no event for a given state, so handlers of other models would miss it."""
+    load = loader.load
+
+    async def loaded(key: StateKey, planned: PlannedRead, found: Found, epoch: int) -> SourcedState:
+        state = await load(key, planned, found, epoch)
+        state.exists |= key.subject == subject
+        return state
+
+    loader.load = loaded  # type: ignore[method-assign]
 
 
 async def _replayed(key: StateKey, engine: Engine) -> Any:
