@@ -89,6 +89,48 @@ def test_a_snapshot_does_not_forget_an_undeclared_attribute(sqlite):
     assert send(domain, sqlite, Read()) == {1, 2, 3, 4, 5}
 
 
+class Tally:
+    def __init__(self):
+        self.count = 0
+
+
+class PrivateTally(BaseModel):
+    _tally: Tally = PrivateAttr(default_factory=Tally)
+
+
+@dataclass
+class UndeclaredTally:
+    def __post_init__(self):
+        self._tally = Tally()
+
+
+@pytest.mark.parametrize("model", [PrivateTally, UndeclaredTally])
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_snapshot_is_used_only_if_its_helpers_are_as_new(sqlite, model, step):
+    cls, domain, replayed = event_class(), Domain("things"), []
+    domain.snapshot(model, every=2)
+
+    @domain.rebuild
+    def noted(state: model | None, event: cls) -> model:
+        state = state or model()
+        state._tally.count += step
+        replayed.append(event)
+        return state
+
+    @domain.handle
+    def write(command: Write, publisher: Publisher[model]) -> None:
+        publisher.publish(cls())
+
+    @domain.handle
+    def read(command: Read, state: model) -> int:
+        return state._tally.count
+
+    send(domain, sqlite, *[Write()] * 5)
+    replayed.clear()
+    assert send(domain, sqlite, Read()) == 5 * step
+    assert (len(replayed) == 5) == bool(step)
+
+
 @dataclass
 class Leaf:
     name: str

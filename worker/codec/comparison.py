@@ -147,17 +147,35 @@ def fields_of(record: Any, *, private: bool = True) -> dict[str, Any]:
 
 def undeclared_attributes(record: Any) -> dict[str, Any]:
     """The data that was set on a model or a dataclass under names which are not its fields."""
-    cls, held = type(record), getattr(record, "__dict__", {})
+    held = getattr(record, "__dict__", {})
     declared = fields_of(record, private=False)
     return {
         name: held[name]
         for name in sorted(held.keys() - declared.keys())
-        # Python, pydantic and this package keep their own notes under names like `__this__`.
-        if not (name.startswith("__") and name.endswith("__"))
-        # A cached property is computed again, and a lock or a client is made anew.
-        and not hasattr(getattr_static(cls, name, None), "__get__")
-        and not compares_by_identity(held[name])
+        # A lock or a client is made anew.
+        if _may_hold_data(type(record), name) and not compares_by_identity(held[name])
     }
+
+
+def helpers_of(record: Any) -> dict[str, Any]:
+    """The objects outside its fields that a comparison leaves out, as each instance has its own."""
+    held = getattr(record, "__dict__", {})
+    if isinstance(record, BaseModel):
+        held, declared = held | (record.__pydantic_private__ or {}), record.__pydantic_fields__
+    else:
+        declared = record.__dataclass_fields__
+    return {
+        name: held[name]
+        for name in sorted(held.keys() - declared.keys())
+        if _may_hold_data(type(record), name) and compares_by_identity(held[name])
+    }
+
+
+def _may_hold_data(cls: type, name: str) -> bool:
+    # Python, pydantic and this package keep their own notes under names like `__this__`.
+    is_note = name.startswith("__") and name.endswith("__")
+    # A cached property is computed again.
+    return not is_note and not hasattr(getattr_static(cls, name, None), "__get__")
 
 
 def compares_by_identity(value: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter
 
-from worker.codec.comparison import is_record, parts_of
+from worker.codec.comparison import Path, helpers_of, is_record, parts_of, same
 from worker.codec.errors import Unwritable
 from worker.codec.plain_types import is_plain
 from worker.codec.states import StateCodec
@@ -52,6 +52,7 @@ class SnapshotFormat:
     def encode(self, state: Any) -> str:
         """Raises Unwritable if the state would not read back as a replay builds it."""
         seen: set[int] = set()
+        helpers: list[tuple[Path, dict[str, Any]]] = []
         for path, part in parts_of(state):
             if is_record(part) and self._sentinels.is_named(part):
                 raise Unwritable(path, "is a named constant, and would read back as another object")
@@ -59,7 +60,22 @@ class SnapshotFormat:
                 raise Unwritable(path, "is also held elsewhere, and would read back as two objects")
             if is_record(part) or isinstance(part, list | dict | set):
                 seen.add(id(part))
-        return self._codec.encode(state)
+            if is_record(part) and (held := helpers_of(part)):
+                helpers.append((path, held))
+        text = self._codec.encode(state)
+        if helpers:
+            self._check_helpers_are_as_new(helpers, text)
+        return text
+
+    def _check_helpers_are_as_new(
+        self, helpers: list[tuple[Path, dict[str, Any]]], text: str
+    ) -> None:
+        """The codec takes such an object for a lock or a client, but events may have changed it."""
+        read = dict(parts_of(self.decode(text)))
+        for path, held in helpers:
+            for name, helper in held.items():
+                if not same(helper, getattr(read.get(path), name, None)):
+                    raise Unwritable((*path, name), "is no field, and what it holds would be lost")
 
     def decode(self, text: str) -> Any:
         return self._codec.decode(text)
