@@ -4,6 +4,7 @@ import asyncio
 from uuid import UUID, uuid4
 
 import pytest
+from pydantic import BaseModel
 
 from worker import (
     Aggregate,
@@ -220,6 +221,32 @@ async def test_a_saved_state_keeps_a_new_order_of_its_keys(domain, start):
         def take_turn(self, command: Add):
             first = next(iter(self.turns))
             self.turns[first] = self.turns.pop(first)
+            return first
+
+    router = await start()
+    await router.send(Open())
+    assert [await router.send(Add(sku="tea")) for _ in range(3)] == ["ada", "bob", "ada"]
+
+
+async def test_a_saved_state_keeps_a_new_order_in_a_field_of_a_subclass(domain, start):
+    class Policy(BaseModel): ...
+
+    class RoundRobin(Policy):
+        turns: dict[str, int] = {"ada": 0, "bob": 0}
+
+    @domain.include
+    class Rota(Aggregate, state_stored=True):
+        policy: Policy | None = None
+
+        @creates
+        def open(self, command: Open):
+            self.policy = RoundRobin()
+
+        @handles
+        def take_turn(self, command: Add):
+            turns = self.policy.turns
+            first = next(iter(turns))
+            turns[first] = turns.pop(first)
             return first
 
     router = await start()

@@ -34,6 +34,19 @@ def same(given: Any, read: Any) -> bool:
     return not differences(given, read)
 
 
+def same_in_order(given: Any, read: Any) -> bool:
+    """As `same`, but the keys of each mapping must also be in the same order."""
+    if surely_same(given, read):
+        return True
+    found: list[Difference] = []
+    _compare(given, read, (), found, ())
+    return not found and _key_orders(given) == _key_orders(read)
+
+
+def _key_orders(value: Any) -> list[list[Any]]:
+    return [list(part) for _, part in parts_of(value) if isinstance(part, Mapping)]
+
+
 def differences(given: Any, read: Any) -> list[Difference]:
     """The outermost places at which the two differ."""
     found: list[Difference] = []

@@ -8,7 +8,7 @@ from itertools import chain, compress, repeat
 from operator import is_not
 from typing import Any, Protocol, TypeVar
 
-from worker.codec.comparison import same
+from worker.codec.comparison import same, same_in_order
 from worker.domain.aggregates import (
     Aggregate,
     Identifier,
@@ -253,8 +253,10 @@ class LoadedAggregate:
     def has_changed(self) -> bool:
         if self.applied or not self.model.stored:
             return self.applied > 0
-        # JSON hides a change of a secret, and a comparison hides one of the order in a dict.
-        return not same(self.root, self._before) or _json_of(self.root) != self._json_before
+        # JSON hides secrets and the fields of a subclass, and a class's own `==` may hide anything.
+        return (
+            not same_in_order(self.root, self._before) or _json_of(self.root) != self._json_before
+        )
 
     def finish(self) -> str | None:
         """Check the aggregate once its handler is done. Returns the state to save, if any."""
