@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 import pytest
@@ -142,3 +143,27 @@ async def test_a_command_that_cannot_change_is_not_copied(domain, start):
         return command is sent
 
     assert await (await start()).send(sent)
+
+
+class Loans(BaseModel, frozen=True):
+    days: tuple[int, ...] = ()
+
+    @cached_property
+    def total(self):
+        return sum(self.days)
+
+
+async def test_what_a_handler_caches_on_a_frozen_state_leaves_no_trace(lending, start):
+    @lending.rebuild
+    def lent(event: Lent, book: Frozen | None) -> Frozen:
+        loans = book.held if book else Loans()
+        return Frozen(loans.model_copy(update={"days": (*loans.days, 7)}))
+
+    @lending.handle
+    def look(command: Look, book: Frozen):
+        return book.held.total
+
+    router = await start()
+    for total in (7, 14):
+        await router.send(Lend())
+        assert await router.send(Look()) == total

@@ -25,7 +25,8 @@ class HeldState:
 
     def for_handler(self) -> Any:
         """A state that one attempt may change, or keep, without a trace. Raises NotCopyable."""
-        if is_immutable(self.value, self._last_immutable):
+        # `model_copy` would carry what a handler has cached into the next state, where it is stale.
+        if is_immutable(self.value, self._last_immutable, strict=True):
             self._last_immutable = self.value
             return self.value
         self._last_immutable = None

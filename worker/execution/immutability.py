@@ -5,7 +5,7 @@ from dataclasses import fields
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain, compress, count
 from operator import is_not
 from types import NoneType, UnionType
@@ -27,12 +27,15 @@ _DEEPEST = 16
 _FEW = 32
 
 
-def is_immutable(value: Any, known: Any = None, depth: int = 0) -> bool:
-    """`known` is an immutable value, such as the last state. What both share is not examined."""
+def is_immutable(value: Any, known: Any = None, depth: int = 0, strict: bool = False) -> bool:
+    """`known` is an immutable value, such as the last state. What both share is not examined.
+
+    With `strict`, filling a cached property counts as a change.
+    """
     cls: type = type(value)
     if value is known or cls in ATOMS or cls is object:
         return True
-    parts_of = _parts_reader(cls)
+    parts_of = _parts_reader(cls, strict)
     if parts_of is None or depth >= _DEEPEST:
         return issubclass(cls, Enum)
     parts = parts_of(value)
@@ -40,9 +43,10 @@ def is_immutable(value: Any, known: Any = None, depth: int = 0) -> bool:
         return True
     if type(known) is not cls:
         return ATOMS.issuperset(map(type, parts)) or all(
-            is_immutable(part, None, depth + 1) for part in parts
+            is_immutable(part, None, depth + 1, strict) for part in parts
         )
-    return all(is_immutable(new, old, depth + 1) for new, old in _changes(parts, parts_of(known)))
+    changes = _changes(parts, parts_of(known))
+    return all(is_immutable(new, old, depth + 1, strict) for new, old in changes)
 
 
 def _changes(new: Sequence[Any], old: Sequence[Any]) -> Iterable[tuple[Any, Any]]:
@@ -61,9 +65,9 @@ def _shared_length(one: Sequence[Any], other: Sequence[Any]) -> int:
 
 
 @lru_cache(maxsize=4096)
-def _parts_reader(cls: Any) -> Callable[[Any], Sequence[Any]] | None:
+def _parts_reader(cls: Any, strict: bool) -> Callable[[Any], Sequence[Any]] | None:
     """How to list what an instance holds, or None if the instance itself can be changed."""
-    if issubclass(cls, Enum):
+    if issubclass(cls, Enum) or (strict and _has_cached_property(cls)):
         return None
     if issubclass(cls, tuple | frozenset) and not cls.__dictoffset__:
         return tuple
@@ -72,6 +76,11 @@ def _parts_reader(cls: Any) -> Callable[[Any], Sequence[Any]] | None:
     if getattr(getattr(cls, "__dataclass_params__", None), "frozen", False):
         return _parts_with_slots if hasattr(cls, "__slots__") else _attributes_of
     return None
+
+
+def _has_cached_property(cls: type) -> bool:
+    members = (member for base in cls.__mro__ for member in vars(base).values())
+    return any(isinstance(member, cached_property) for member in members)
 
 
 def _parts_of_model(model: BaseModel) -> list[Any]:
