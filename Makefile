@@ -53,9 +53,10 @@ $(VENV)/bench-tools: benchmarks/requirements.txt Makefile | $(VENV)/with-bench
 		&& touch $@; \
 	fi
 
+# Python compiles a module when it is first used, and most of those installed never are.
 $(VENV)/with-%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing pinned dependencies into $(VENV)"
-	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	@$(BIN)/pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt -e '.[$*]'
 	@touch $@
 
 $(BIN)/pip:

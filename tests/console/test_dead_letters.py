@@ -23,7 +23,8 @@ def add_letters(peer, causes, time="2026-01-01T00:00:00.000Z", body=b"{}", heade
             own = {f"x-cqrs-{name}": value for name, value in cause.items()} | (headers or {})
             properties = pika.BasicProperties(type="deposit", message_id=id, headers=own)
             channel.basic_publish("", peer.dead, body, properties)
-    until(lambda: peer.depth(peer.dead) == before + len(causes))
+        # Closing the channel would drop what a slow queue has not taken from it yet.
+        until(lambda: peer.depth(peer.dead) == before + len(causes))
 
 
 def take_all(peer, queue, count):

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from uuid import uuid4
 
 from tests.support.bank import Deposit
+from tests.support.waiting import pause_after
 from worker import Envelope
 from worker.binding.bound_domain import BoundDomain
 from worker.domain.records import EventRow
@@ -21,13 +22,14 @@ from worker.subscriptions.subscriptions import Subscriptions
 
 async def eventually(condition, seconds=20):
     """The condition's first true value. It may be a coroutine function."""
-    deadline = time.monotonic() + seconds
+    started = time.monotonic()
     while True:
         value = condition()
         if value := await value if asyncio.iscoroutine(value) else value:
             return value
-        assert time.monotonic() < deadline, f"still waiting after {seconds} s"
-        await asyncio.sleep(0.005)
+        waited = time.monotonic() - started
+        assert waited < seconds, f"still waiting after {seconds} s"
+        await asyncio.sleep(pause_after(waited))
 
 
 def deposited(amount, account="a1", note="", *, type="test.bank.deposited", domain="bank"):

@@ -4,12 +4,18 @@ import time
 PATIENCE = 45
 
 
+def pause_after(waited):
+    """A condition may query a server, so asking it less and less often leaves the CPU to others."""
+    return min(0.01 + waited / 8, 0.25)
+
+
 def until(condition, what="", seconds=PATIENCE):
     """The condition's first true value."""
-    deadline = time.monotonic() + seconds
+    started = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still waiting after {seconds} s {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - started
+        assert waited < seconds, f"still waiting after {seconds} s {what}"
+        time.sleep(pause_after(waited))
     return value
 
 
