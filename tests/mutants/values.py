@@ -2,6 +2,13 @@
 
 # fmt: off
 MUTANTS = {
+    "a value's new order of keys is saved": (
+        "execution/aggregates.py", "not same_in_order(self.root,", "not same(self.root,",
+        "a_new_order_in_a_field_of_a_subclass"),
+    "a value that a handler cached does not reach the next state": (
+        "execution/held_state.py", "strict=True", "strict=False", "what_a_handler_caches"),
+    "a value in a helper object is not lost to a snapshot": (
+        "execution/snapshots.py", "        if helpers:", "        if False:", "its_helpers_are_as_new"),
     "a value is compared with what reads back": (
         "codec/codec.py", "while found := differences(given, read):", "while found := []:",
         "what_would_change_is_not_stored"),
