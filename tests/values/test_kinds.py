@@ -1,5 +1,6 @@
 """Each kind of value, on each way that it can travel, is kept or is refused by its field."""
 
+from collections import defaultdict
 from decimal import Decimal
 
 import pytest
@@ -116,7 +117,15 @@ def test_every_kind_is_kept_in_a_command(site):
 
 
 @pytest.mark.parametrize(
-    "result", [b"key", [b"", "é".encode()], {(1, "a"): {(2,): Decimal(3)}, "b": None}], ids=repr
+    "result",
+    [
+        b"key",
+        [b"", "é".encode()],
+        {(1, "a"): {(2,): Decimal(3)}, "b": None},
+        {None: Decimal(1), "a": 2},
+        defaultdict(list, {2031: [Decimal(1)]}),
+    ],
+    ids=repr,
 )
 async def test_bytes_and_tuple_keys_come_back_in_a_repeated_result(sqlite, result):
     domain = Domain("things")

@@ -103,7 +103,10 @@ def converted(value: Any, kind: str, *arguments: Any) -> Any:
         value.__pydantic_fields_set__ -= {name for name in arguments if vars(value)[name] is None}
         return value
     if kind == "keys":
-        return type(value)({converted(key, *arguments): each for key, each in value.items()})
+        entries = {converted(key, *arguments): each for key, each in value.items()}
+        if isinstance(value, defaultdict):
+            return defaultdict(value.default_factory, entries)
+        return type(value)(entries)
     if kind in _SCALARS:
         return _scalar(value, _SCALARS[kind])
     if isinstance(value, str | bytes) or is_record(value):

@@ -78,10 +78,9 @@ def _hint_for(difference: Difference) -> Hint | None:
     path, given, cls = list(difference.path), difference.given, class_of(difference.given)
     if cls is bytes and isinstance(difference.read, str):
         return [path, "utf-8"]
-    if _has_tuple_keys(given) and isinstance(difference.read, dict):
-        # JSON joins a tuple's members into one text, so the hint holds each key in full.
+    if _has_garbled_keys(given) and isinstance(difference.read, dict):
         keys = zip(difference.read, map(encode_result, given), strict=False)
-        if not _has_tuple_keys(difference.read):
+        if not _has_garbled_keys(difference.read):
             return [path, "whole keys", {name: [key.json, key.hints] for name, key in keys}]
     if isinstance(given, Set) and isinstance(difference.read, list):
         # A member gets its type first, since a dict or a list cannot be put into a set.
@@ -101,8 +100,9 @@ def _hint_for(difference: Difference) -> Hint | None:
     return [path, "class", cls.__module__, cls.__qualname__, text, hints]
 
 
-def _has_tuple_keys(value: Any) -> bool:
-    return isinstance(value, dict) and any(isinstance(key, tuple) for key in value)
+def _has_garbled_keys(value: Any) -> bool:
+    """JSON makes one text of a tuple and a word of None, so a hint must hold such keys in full."""
+    return isinstance(value, dict) and any(isinstance(key, tuple | None) for key in value)
 
 
 def _converted(value: Any, *conversion: Any) -> Any:
