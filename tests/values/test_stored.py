@@ -249,6 +249,27 @@ def test_a_hint_follows_its_value_through_an_upcaster(sqlite, camel_case):
     assert spelled_out(read) == spelled_out([expected])
 
 
+@pytest.mark.parametrize(
+    ("given", "start"),
+    [
+        ({"price": Decimal(10), "sku": "10"}, None),
+        ([time(9, tzinfo=BERLIN), time(9)], None),
+        ([NOON, datetime(2031, 1, 1, tzinfo=UTC)], 1),
+    ],
+)
+def test_a_hint_does_not_pass_to_a_neighbour_in_an_upcaster(sqlite, given, start):
+    publish(sqlite, event_class("Old", was=Any)(was=given))
+
+    def upcast(event):
+        was = event.payload["was"]
+        payload = {"was": was[start:]} if start else {"now": was}
+        return dataclasses.replace(event, type="New", payload=payload)
+
+    new = event_class("New", was=(Any, None), now=(Any, None))
+    [read] = replay(sqlite, new, {"Old": upcast})
+    assert spelled_out(read.was or read.now) == spelled_out(given[start:] if start else given)
+
+
 def test_a_secret_is_refused_in_metadata(sqlite):
     noted, domain = event_class(), Domain("things")
     domain.include(noted)
