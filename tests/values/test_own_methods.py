@@ -2,10 +2,11 @@
 
 import json
 
-from pydantic import SecretStr
+from pydantic import BaseModel, SecretStr
 
 from worker import Aggregate, Command, Event, Publisher, creates, handles
 from worker.codec.commands import command_codec
+from worker.codec.states import StateCodec
 
 
 class Write(Command, subject="/notes/1"): ...
@@ -79,6 +80,22 @@ async def test_a_saved_state_writes_and_reads_itself(domain, start):
     await router.send(Write())
     assert await router.send(Read()) == "abc"
     assert texts == {sealed('{"text":"abc"}')}
+
+
+def test_a_saved_state_that_writes_itself_keeps_unknown_fields():
+    class Line(BaseModel):
+        text: str
+
+    class Note(Aggregate, state_stored=True):
+        title: str | None = None
+        lines: list[Line]
+
+        def model_dump_json(self, **options):
+            return super().model_dump_json(exclude_none=True, **options)
+
+    codec = StateCodec(Note, own_methods=True)
+    saved = {"lines": [{"text": "a", "bold": True}], "author": "Ann"}
+    assert json.loads(codec.encode(codec.decode(json.dumps(saved)))) == saved
 
 
 def test_a_command_writes_and_reads_itself():

@@ -27,7 +27,7 @@ from worker.codec.hints import Hint, Propose, converted, hint_for
 from worker.codec.iterators import list_iterators
 from worker.codec.plain_types import overrides
 from worker.codec.readers import UNKNOWN_CLASS, Readers, Reading
-from worker.codec.unknown_fields import unknown_fields, unknown_hints
+from worker.codec.unknown_fields import unknown_fields, unknown_hints, with_unknown_fields
 from worker.codec.writers import Tags, Writers, Writing
 
 MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, OSError)
@@ -114,7 +114,7 @@ class Codec:
             return self._writers.write(self.annotation, value, writing)
         options = {} if writing.by_alias is None else {"by_alias": writing.by_alias}
         text: str = value.model_dump_json(round_trip=True, **options)
-        return text
+        return with_unknown_fields(text, value) if writing.with_unknown_fields else text
 
     def _read(self, text: str) -> Any:
         read = self.annotation.model_validate_json if self._reads_itself else self._validated

@@ -5,8 +5,13 @@ along, and where pydantic neither shows nor compares them.
 """
 
 from collections.abc import Collection
+from functools import reduce
+from operator import getitem
 from typing import Any
 
+from pydantic_core import from_json, to_json
+
+from worker.codec.comparison import parts_of
 from worker.logs import warn_once
 
 _FIELDS, _HINTS = "__unknown_fields__", "__unknown_hints__"
@@ -31,6 +36,19 @@ def warn_of_lost_fields(owner: str, unknown: Collection[str]) -> None:
 def unknown_fields(record: Any) -> dict[str, Any]:
     fields: dict[str, Any] = getattr(record, "__dict__", {}).get(_FIELDS, {})
     return fields
+
+
+def with_unknown_fields(text: str, state: Any) -> str:
+    """Adds them to the JSON that the state's own method wrote, which knows nothing of them."""
+    data = from_json(text)
+    for path, part in parts_of(state):
+        if unknown := unknown_fields(part):
+            try:
+                written = reduce(getitem, path, data)
+                written.update(unknown | written)
+            except (LookupError, TypeError, AttributeError):
+                warn_of_lost_fields(type(part).__name__, unknown)
+    return to_json(data).decode()
 
 
 def keep_unknown_hint(record: Any, hint: list[Any]) -> None:
