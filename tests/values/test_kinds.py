@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from decimal import Decimal
+from itertools import chain
 
 import pytest
 from pydantic import create_model
@@ -124,6 +125,7 @@ def test_every_kind_is_kept_in_a_command(site):
         {(1, "a"): {(2,): Decimal(3)}, "b": None},
         {None: Decimal(1), "a": 2},
         defaultdict(list, {2031: [Decimal(1)]}),
+        [bytearray(b"key")],
     ],
     ids=repr,
 )
@@ -137,3 +139,24 @@ async def test_bytes_and_tuple_keys_come_back_in_a_repeated_result(sqlite, resul
     async with Router(domain, sqlite) as router:
         results = [await router.send(Write(id="a"), id="a") for _ in range(2)]
     assert spelled_out(results) == spelled_out([result, result])
+
+
+async def test_a_result_may_be_any_iterator_or_have_a_function_for_its_defaults(sqlite):
+    domain = Domain("things")
+
+    @domain.handle
+    def write(command: Write):
+        if command.id == "iterator":
+            return chain([Decimal(1)], reversed([3, 2]))
+        totals = defaultdict(lambda: defaultdict(lambda: Decimal("0.00")))
+        totals[2031]["tea"] += 1
+        return totals
+
+    async with Router(domain, sqlite) as router:
+        for _ in range(2):
+            items = await router.send(Write(id="iterator"), id="a")
+            assert spelled_out(items) == spelled_out([Decimal(1), 2, 3])
+            totals = await router.send(Write(id="totals"), id="b")
+            assert repr([totals[2031]["tea"], totals[2032]["tea"]]) == (
+                "[Decimal('1.00'), Decimal('0.00')]"
+            )

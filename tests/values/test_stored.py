@@ -5,6 +5,7 @@ from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
 from typing import Annotated, Any
 from uuid import UUID, uuid4
+from zoneinfo import ZoneInfo
 
 import pytest
 from pydantic import (
@@ -247,6 +248,18 @@ def test_a_hint_follows_its_value_through_an_upcaster(sqlite, camel_case):
     expected = new(first_slot=Frozen(at=NOON), price=150, kept=Decimal(2), times=times[::-1])
     read = replay(sqlite, new, {"Old": upcast}, camel_case=camel_case)
     assert spelled_out(read) == spelled_out([expected])
+
+
+def test_equal_values_that_an_upcaster_renames_keep_their_own_zones(sqlite):
+    opens, closes = time(9, tzinfo=BERLIN), time(9, tzinfo=ZoneInfo("Asia/Tokyo"))
+    publish(sqlite, event_class("Old", a=time, b=time)(a=opens, b=closes))
+
+    def upcast(event):
+        payload = {"opens": event.payload["a"], "closes": event.payload["b"]}
+        return dataclasses.replace(event, type="New", payload=payload)
+
+    [read] = replay(sqlite, event_class("New", opens=time, closes=time), {"Old": upcast})
+    assert spelled_out([read.opens, read.closes]) == spelled_out([opens, closes])
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ that the repeat of a command returns what the first call did.
 """
 
 import math
-from collections.abc import Sequence, Set
-from functools import reduce
+from collections import defaultdict
+from collections.abc import Callable, Sequence, Set
+from functools import partial, reduce
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -78,6 +79,8 @@ def _hint_for(difference: Difference) -> Hint | None:
     path, given, cls = list(difference.path), difference.given, class_of(difference.given)
     if cls is bytes and isinstance(difference.read, str):
         return [path, "utf-8"]
+    if cls is bytearray and isinstance(difference.read, str):
+        return [path, "bytearray"]
     if _has_garbled_keys(given) and isinstance(difference.read, dict):
         keys = zip(difference.read, map(encode_result, given), strict=False)
         if not _has_garbled_keys(difference.read):
@@ -89,6 +92,8 @@ def _hint_for(difference: Difference) -> Hint | None:
                 return _hint_for(Difference((*path, place), ours, theirs))
     if (hint := hint_for(difference, _hint_for)) or cls is type(difference.read):
         return hint
+    if cls is defaultdict:
+        return _factory_hint(path, given.default_factory)
     _written_classes[full_name(cls)] = cls
     try:
         text, hints, _ = codec_of(cls).encode(given)
@@ -100,6 +105,17 @@ def _hint_for(difference: Difference) -> Hint | None:
     return [path, "class", cls.__module__, cls.__qualname__, text, hints]
 
 
+def _factory_hint(path: list[Any], factory: Callable[[], Any] | None) -> Hint | None:
+    """A function cannot be stored, but the value that it makes can."""
+    if factory is None:
+        return [path, "default"]
+    made = factory()
+    if getattr(made, "default_factory", None) is factory:
+        return None
+    encoded = encode_result(made)
+    return [path, "default", encoded.json, encoded.hints]
+
+
 def _has_garbled_keys(value: Any) -> bool:
     """JSON makes one text of a tuple and a word of None, so a hint must hold such keys in full."""
     return isinstance(value, dict) and any(isinstance(key, tuple | None) for key in value)
@@ -109,6 +125,10 @@ def _converted(value: Any, *conversion: Any) -> Any:
     match conversion:
         case ["utf-8"]:
             return value.encode()
+        case ["bytearray"]:
+            return bytearray(value.encode())
+        case "default", *made:
+            return defaultdict(partial(decode_result, *made) if made else None, value)
         case "whole keys", keys:
             return {decode_result(*keys[name]): each for name, each in value.items()}
         case "class", module, name, text, hints:

@@ -25,11 +25,20 @@ def moved_hints(hints: Sequence[Hint], old: Any, new: Any) -> Iterator[Hint]:
     }
 
     @cache
-    def origins(to: Path) -> set[Path]:
+    def likeliest(to: Path) -> list[Path]:
         """Of several equal values that left their places, those whose paths end most like this."""
         fits = {at: _shared_end(at, to) for at, part in departures.items() if same(part, after[to])}
         best = max(fits.values(), default=0)
-        return {at for at, fit in fits.items() if fit == best}
+        return [at for at, fit in fits.items() if fit == best]
+
+    @cache
+    def origins(to: Path) -> list[Path]:
+        """Equal values whose paths tell nothing are taken to have kept their order."""
+        if len(found := likeliest(to)) < 2:
+            return found
+        equals = (each for each, part in arrivals.items() if same(part, after[to]))
+        rivals = [each for each in equals if likeliest(each) == found]
+        return [found[rivals.index(to)]] if len(rivals) == len(found) else found
 
     for path, *conversion in hints:
         place = _place_of(path, before)

@@ -3,7 +3,6 @@
 import time
 from dataclasses import replace
 from itertools import count
-from types import GeneratorType
 from typing import Any
 from uuid import uuid4
 
@@ -42,7 +41,6 @@ from worker.stores.contract import Receipt, Step, StoreRewound, StoreUnavailable
 # A subject's decisions are committed at least this often, however many commands wait behind them.
 _CHAIN_SECONDS = 0.05
 _QUICK_SECONDS = 0.005
-_LAZY = (GeneratorType, map, filter)
 _MISTAKEN = (Rejected, Event)
 
 
@@ -217,7 +215,7 @@ class Decider:
                     state.version,
                 )
             value = await self._runner.call(submission, handler.run, attempt)
-            if isinstance(value, _LAZY):
+            if hasattr(type(value), "__next__"):
                 # Writing it as JSON would use it up, and leave the caller with nothing.
                 value = await self._runner.call(submission, list, value)
             for hook in attempt.closing_hooks:
