@@ -24,6 +24,8 @@ MUTANTS = {
         "router/decider.py", " or _is_due_later(scheduled, submission)", "", "scheduled_again and sqlite"),
     "outbox: the store's clock decides": (
         "router/store_clock.py", "return time.monotonic() + self._offset", "return time.time()", "clock_decides_what_is_due"),
+    "outbox: a suspended machine cuts no delay short": (
+        "router/store_clock.py", "not has_jumped and ", "", "machine_was_suspended"),
     "outbox: an outage of the clock is no handler's failure": (
         "router/outbox_writes.py", "read_set.interruption = outage", "pass", "outage_of_the_clock and sqlite"),
     "outbox: a command that sends itself waits behind the rest": (

@@ -5,6 +5,7 @@ import time
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from enum import Enum
+from types import SimpleNamespace
 from typing import Any
 
 import pytest
@@ -36,6 +37,7 @@ from worker import (
     creates,
 )
 from worker.domain.outbox import MAX_SENDS
+from worker.router import store_clock
 from worker.stores.contract import StoreUnavailable
 
 
@@ -114,6 +116,17 @@ async def test_postgresqls_clock_decides_what_is_due(postgres, monkeypatch, skew
         assert (await timers.next_ring()).command.label == "now"
         assert later.due == pytest.approx(true_time() + 3600, abs=60)
         assert await waiting(router) == [later]
+
+
+async def test_a_delay_is_not_cut_short_after_the_machine_was_suspended(postgres, monkeypatch):
+    async with Timers(postgres) as timers:
+        router = await timers.start()
+        await timers.schedule(router, Ring(label="before"), after=HOUR)
+        lagging = SimpleNamespace(time=time.time, monotonic=lambda: time.monotonic() - 600)
+        monkeypatch.setattr(store_clock, "time", lagging)
+        sent_at = time.time()
+        after = await timers.schedule(router, Ring(label="after"), after=HOUR)
+    assert after.due == pytest.approx(sent_at + 3600, abs=60)
 
 
 @pytest.mark.parametrize("call", ["now", "read"])
