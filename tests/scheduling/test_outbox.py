@@ -121,11 +121,11 @@ async def test_postgresqls_clock_decides_what_is_due(postgres, monkeypatch, skew
 async def test_a_delay_is_not_cut_short_after_the_machine_was_suspended(postgres, monkeypatch):
     async with Timers(postgres) as timers:
         router = await timers.start()
-        await timers.schedule(router, Ring(label="before"), after=HOUR)
+        await router.send(timers.sending(Ring(label="before"), after=HOUR, key="k"))
         lagging = SimpleNamespace(time=time.time, monotonic=lambda: time.monotonic() - 600)
         monkeypatch.setattr(store_clock, "time", lagging)
         sent_at = time.time()
-        after = await timers.schedule(router, Ring(label="after"), after=HOUR)
+        after = await timers.schedule(router, Ring(label="after"), after=HOUR, key="k")
     assert after.due == pytest.approx(sent_at + 3600, abs=60)
 
 

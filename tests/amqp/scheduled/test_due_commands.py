@@ -217,7 +217,7 @@ def test_a_poisonous_command_is_compensated(site, monkeypatch, crashes):
         return crashes
 
     monkeypatch.setattr(delivery_handler, "is_suspect", lambda each: each.properties.type == "ring")
-    monkeypatch.setattr(poison_detector.PoisonDetector, "_mark", mark)
+    monkeypatch.setattr(poison_detector.PoisonDetector, "_leave_note", mark)
     plan_without_a_worker(site, Plan(compensated=True))
     site.serve(Reminders().domain)
     assert site.peer.take(site.peer.dead).cause("code") == "poison"
