@@ -65,8 +65,10 @@ def test_orders_through_a_broker(any_store, site_on):
         client.send(CHANGE)
 
 
-async def test_three_processes_racing_keep_the_librarys_rules(any_store, site_on):
-    site, books = site_on(any_store), [f"b{n}" for n in range(6)]
+@pytest.mark.parametrize("kind", ["sqlite", "postgres", "esdb2"])
+async def test_three_processes_racing_keep_the_librarys_rules(kind, request):
+    store = request.getfixturevalue(kind)
+    site, books = request.getfixturevalue("site_on")(store), [f"b{n}" for n in range(6)]
     workers = [site.spawn("worker.examples.library", ready=False, prefetch=2) for _ in range(3)]
     for worker in workers:
         worker.wait_for("worker.ready")

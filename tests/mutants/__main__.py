@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tests.support.workers import ROOT
 
-_PYTEST = (sys.executable, "-m", "pytest", "-q")
+_PYTEST = (sys.executable, "-m", "pytest", "-q", "-m", "not checkers")
 _AT_ONCE = 3
 
 

@@ -6,7 +6,7 @@ from tests.soak import campaign
 from tests.soak.__main__ import SCENARIOS
 from tests.soak.checker import timer_ends, violations
 
-pytestmark = pytest.mark.timeout(400)
+pytestmark = [pytest.mark.cluster, pytest.mark.timeout(400)]
 
 
 @pytest.fixture(scope="module")
