@@ -19,20 +19,18 @@ def sealed(text):
     return json.dumps({"sealed": text[::-1]})
 
 
-def unsealed(text):
-    return json.loads(text)["sealed"][::-1]
+class SealsItself:
+    def model_dump_json(self, **options):
+        return sealed(super().model_dump_json(**options))
+
+    @classmethod
+    def model_validate_json(cls, text):
+        return super().model_validate_json(json.loads(text)["sealed"][::-1])
 
 
 async def test_an_event_writes_and_reads_itself(domain, start):
-    class Written(Event):
+    class Written(SealsItself, Event):
         text: str
-
-        def model_dump_json(self, **options):
-            return sealed(super().model_dump_json(**options))
-
-        @classmethod
-        def model_validate_json(cls, text):
-            return super().model_validate_json(unsealed(text))
 
     @domain.rebuild
     def written(event: Written) -> str:
@@ -57,16 +55,13 @@ async def test_a_saved_state_writes_and_reads_itself(domain, start):
     texts = set()
 
     @domain.include
-    class Note(Aggregate, state_stored=True):
+    class Note(SealsItself, Aggregate, state_stored=True):
         text: str = ""
-
-        def model_dump_json(self, **options):
-            return sealed(super().model_dump_json(**options))
 
         @classmethod
         def model_validate_json(cls, text):
             texts.add(text)
-            return super().model_validate_json(unsealed(text))
+            return super().model_validate_json(text)
 
         @creates
         def write(self, command: Write):
@@ -99,15 +94,8 @@ def test_a_saved_state_that_writes_itself_keeps_unknown_fields():
 
 
 def test_a_command_writes_and_reads_itself():
-    class Sealed(Write):
+    class Sealed(SealsItself, Write):
         text: str
-
-        def model_dump_json(self, **options):
-            return sealed(super().model_dump_json(**options))
-
-        @classmethod
-        def model_validate_json(cls, text):
-            return super().model_validate_json(unsealed(text))
 
     codec, text = command_codec(Sealed), sealed('{"text":"abc"}')
     assert codec.encode(Sealed(text="abc")).text == text
